@@ -1,0 +1,1 @@
+//! Caches an async function and ends cache stampedes.
