@@ -1,0 +1,190 @@
+use std::cell::Cell;
+use std::collections::HashMap;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::rc::Rc;
+
+use proptest::prelude::*;
+
+use super::{Eviction, MAX_USES, Resident};
+
+#[derive(Debug)]
+struct Entry {
+    key: u64,
+    uses: Cell<u8>,
+}
+
+impl Resident for Rc<Entry> {
+    fn hash(&self) -> u64 {
+        scramble(self.key)
+    }
+
+    fn uses(&self) -> u8 {
+        self.uses.get()
+    }
+
+    fn set_uses(&self, uses: u8) {
+        self.uses.set(uses);
+    }
+}
+
+fn scramble(n: u64) -> u64 {
+    BuildHasherDefault::<DefaultHasher>::default().hash_one(n)
+}
+
+/// Drives the policy as the store does.
+struct Store {
+    policy: Eviction<Rc<Entry>>,
+    /// The slot and the weight of each key.
+    held: HashMap<u64, (u32, usize)>,
+}
+
+impl Store {
+    fn new(capacity: usize) -> Self {
+        Self {
+            policy: Eviction::new(capacity),
+            held: HashMap::new(),
+        }
+    }
+
+    fn entry(&self, key: u64) -> Option<&Rc<Entry>> {
+        self.policy.get(self.held.get(&key)?.0)
+    }
+
+    fn read(&self, key: u64) -> bool {
+        self.entry(key)
+            .inspect(|entry| entry.set_uses(MAX_USES.min(entry.uses() + 1)))
+            .is_some()
+    }
+
+    fn write(&mut self, key: u64, weight: usize) {
+        let uses = Cell::new(0);
+        let entry = Rc::new(Entry { key, uses });
+        let slot = match self.held.get(&key) {
+            Some(&(slot, _)) => {
+                assert_eq!(self.policy.replace(slot, entry, weight).key, key);
+                slot
+            }
+            None => self.policy.insert(entry, weight),
+        };
+        self.held.insert(key, (slot, weight));
+        while let Some(victim) = self.policy.evict() {
+            assert!(self.held.remove(&victim.key).is_some());
+        }
+    }
+
+    fn remove(&mut self, key: u64) {
+        if let Some((slot, _)) = self.held.remove(&key) {
+            assert_eq!(self.policy.remove(slot).key, key);
+        }
+    }
+
+    fn weight(&self) -> usize {
+        self.held.values().map(|&(_, weight)| weight).sum()
+    }
+
+    /// Requests each key, storing it on a miss, and returns the hit ratio.
+    fn replay(&mut self, keys: impl Iterator<Item = u64>) -> f64 {
+        let (mut hits, mut requests) = (0, 0);
+        for key in keys {
+            requests += 1;
+            if self.read(key) {
+                hits += 1;
+            } else {
+                self.write(key, 1);
+            }
+        }
+        f64::from(hits) / f64::from(requests)
+    }
+}
+
+#[test]
+fn a_scan_leaves_the_working_set_in_place() {
+    let mut store = Store::new(1_000);
+    store.replay((0..900).cycle().take(2_700));
+    store.replay(10_000..60_000);
+    assert_eq!(store.replay(0..900), 1.0);
+}
+
+#[test]
+fn a_loop_of_twice_the_capacity_hits_nearly_half_the_time() {
+    let mut store = Store::new(500);
+    store.replay(0..1_000);
+    let ratio = store.replay((0..1_000).cycle().take(30_000));
+    assert!(ratio > 0.47, "{ratio}");
+}
+
+#[test]
+fn a_new_working_set_displaces_a_popular_old_one() {
+    let mut store = Store::new(500);
+    let working_set = |first| (0..10_000).map(move |n| first + scramble(n) % 450);
+    store.replay(working_set(0));
+    store.replay(working_set(1_000));
+    let ratio = store.replay(1_000..1_450);
+    assert!(ratio > 0.97, "{ratio}");
+}
+
+#[test]
+fn the_window_grows_when_keys_come_back_once_and_soon() {
+    let mut store = Store::new(500);
+    let twice = (1_000..21_000).flat_map(|key| [key, key - scramble(key) % 200]);
+    let ratio = store.replay(twice);
+    assert!(ratio > 0.45, "{ratio}");
+}
+
+#[test]
+fn a_reload_keeps_the_use_count() {
+    let mut store = Store::new(10);
+    store.replay([7, 7, 7].into_iter());
+    store.write(7, 1);
+    assert_eq!(store.entry(7).unwrap().uses(), 2);
+}
+
+#[test]
+fn the_largest_weights_do_not_overflow() {
+    let mut store = Store::new(usize::MAX);
+    for key in [1, 2, 1, 2] {
+        store.write(key, usize::MAX);
+        assert_eq!(store.held.keys().collect::<Vec<_>>(), [&key]);
+    }
+}
+
+#[test]
+fn an_entry_heavier_than_the_store_is_not_kept() {
+    let mut store = Store::new(10);
+    store.write(1, 11);
+    assert_eq!(store.policy.len(), 0);
+}
+
+proptest! {
+    #[test]
+    fn any_operations_keep_the_bound_the_slots_and_the_entry_just_written(
+        capacity in 1..200_usize,
+        heaviest in 1..200_usize,
+        operations in prop::collection::vec((0..5, 0..60_u64, 0..200_usize), 0..200),
+    ) {
+        let mut store = Store::new(capacity);
+        for (operation, key, weight) in operations {
+            match operation {
+                0 => store.remove(key),
+                1 | 2 => _ = store.read(key),
+                _ => {
+                    let weight = 1 + weight % heaviest.min(capacity);
+                    let old = store.held.get(&key).map_or(0, |&(_, weight)| weight);
+                    let wanted = store.weight() - old + weight;
+                    store.write(key, weight);
+                    prop_assert!(store.entry(key).is_some());
+                    prop_assert_eq!(store.weight() == wanted, wanted <= capacity);
+                }
+            }
+            prop_assert!(store.weight() <= capacity);
+            prop_assert_eq!(store.policy.len(), store.held.len());
+            let scanned: Vec<_> = (0..store.policy.slots())
+                .filter_map(|slot| Some((slot, store.policy.get(slot)?.key)))
+                .collect();
+            prop_assert_eq!(scanned.len(), store.held.len());
+            for (slot, key) in scanned {
+                prop_assert_eq!(store.held[&key].0, slot);
+            }
+        }
+    }
+}
