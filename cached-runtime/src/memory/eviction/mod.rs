@@ -147,11 +147,12 @@ impl<T: Resident> Eviction<T> {
     }
 
     fn choose_victim(&mut self) -> Option<u32> {
-        while let Some(oldest) = self.window_overflow() {
-            if self.queues[oldest].take_uses() == 0 {
-                return Some(self.contest(oldest));
+        while let Some(candidate) = self.window_overflow() {
+            match self.queues[candidate].take_uses() {
+                0 => return Some(self.contest(candidate)),
+                ..MAX_USES if self.is_outranked(candidate) => return Some(candidate),
+                _ => self.queues.move_to_back(candidate, Queue::Main),
             }
-            self.queues.move_to_back(oldest, Queue::Main);
         }
         self.sweep()
             .or_else(|| self.oldest(Queue::Main))
@@ -165,22 +166,32 @@ impl<T: Resident> Eviction<T> {
         if self.queues[candidate].returned
             && let Some(victim) = self.sweep()
         {
-            let epoch = self.history.epoch();
-            let count = |slot| self.queues[slot].frequency.count(epoch);
-            let needed = match count(victim) {
+            let needed = match self.frequency(victim) {
                 // One request shows nothing: it is what brought the candidate in.
-                rare @ ..3 => rare.max(1) + 1,
+                0 | 1 => 2,
                 // The keys of a loop are equally frequent but for that request, and if they
                 // displaced each other none would stay until its turn.
-                frequent => frequent + 2,
+                frequency => frequency + 2,
             };
-            if count(candidate) >= needed {
+            if self.frequency(candidate) >= needed {
                 self.queues.move_to_back(candidate, Queue::Main);
                 return victim;
             }
-            self.queues.move_to_back(victim, Queue::Main);
         }
         candidate
+    }
+
+    /// Whether an entry that was read in the window should still yield to the main queue's victim.
+    /// A window stays small when recency does not pay, and then a quick second read says little.
+    fn is_outranked(&mut self, candidate: u32) -> bool {
+        self.window <= self.capacity / 16
+            && self
+                .sweep()
+                .is_some_and(|victim| self.frequency(victim) > self.frequency(candidate))
+    }
+
+    fn frequency(&self, slot: u32) -> u8 {
+        self.queues[slot].frequency.count(self.history.epoch())
     }
 
     /// Turns the main queue until an entry without credit is at its front.

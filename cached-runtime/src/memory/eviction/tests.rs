@@ -114,6 +114,13 @@ fn a_loop_of_twice_the_capacity_hits_nearly_half_the_time() {
 }
 
 #[test]
+fn a_loop_that_reads_each_key_twice_is_kept_in_part_too() {
+    let mut store = Store::new(500);
+    let ratio = store.replay((0..60_000).map(|n| n / 2 % 1_000));
+    assert!(ratio > 0.65, "{ratio}");
+}
+
+#[test]
 fn a_new_working_set_displaces_a_popular_old_one() {
     let mut store = Store::new(500);
     let working_set = |first| (0..10_000).map(move |n| first + scramble(n) % 450);
