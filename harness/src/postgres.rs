@@ -84,7 +84,7 @@ impl Postgres {
 
     /// Ends every session and shuts the server down. Its data and statistics stay.
     pub fn stop(&self) {
-        let mut process = self.process.lock().unwrap();
+        let process = self.process.lock().unwrap();
         process.signal(Signal::INT);
         process.wait();
     }

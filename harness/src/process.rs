@@ -5,9 +5,9 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Child, Command, ExitStatus, Stdio};
-use std::sync::Mutex;
+use std::process::{Child, ChildStdin, Command, ExitStatus, Stdio};
 use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::sync::{Mutex, MutexGuard};
 use std::thread;
 use std::time::Duration;
 
@@ -55,7 +55,9 @@ impl Drop for Watchdog {
 /// A child process. It and its own children are killed when this is dropped.
 #[derive(Debug)]
 pub struct Process {
-    child: Child,
+    id: u32,
+    child: Mutex<Child>,
+    input: Mutex<Option<ChildStdin>>,
     watchdog: Watchdog,
     lines: Option<Mutex<Receiver<String>>>,
 }
@@ -66,7 +68,7 @@ impl Process {
         command.stdin(Stdio::piped()).stdout(Stdio::piped());
         let mut process =
             Self::start(command, "KILL").unwrap_or_else(|error| cannot_start(command, &error));
-        let stdout = BufReader::new(process.child.stdout.take().expect("stdout is piped"));
+        let stdout = BufReader::new(process.child().stdout.take().expect("stdout is piped"));
         let (sender, lines) = mpsc::channel();
         thread::spawn(move || {
             stdout
@@ -101,11 +103,13 @@ impl Process {
         // The child is born into the watchdog's group, so it is never unwatched, and the signal
         // cannot reach a stranger that has inherited its id.
         let watchdog = Watchdog::start(r#"kill -s "$1" 0; kill -s CONT 0"#, last_signal);
-        let child = command
+        let mut child = command
             .process_group(Pid::from_child(&watchdog.0).as_raw_pid())
             .spawn()?;
         Ok(Self {
-            child,
+            id: child.id(),
+            input: Mutex::new(child.stdin.take()),
+            child: Mutex::new(child),
             watchdog,
             lines: None,
         })
@@ -113,24 +117,34 @@ impl Process {
 
     /// The operating system's id of the process.
     pub fn id(&self) -> u32 {
-        self.child.id()
+        self.id
     }
 
-    /// Writes a line to its standard input.
+    fn child(&self) -> MutexGuard<'_, Child> {
+        self.child.lock().unwrap()
+    }
+
+    /// Writes a line to its standard input. If it has ended, the line is lost.
     pub fn send_line(&self, line: &str) {
-        let mut stdin = self
-            .child
-            .stdin
-            .as_ref()
-            .expect("its standard input is not open");
-        stdin
-            .write_all(format!("{line}\n").as_bytes())
-            .expect("the child process has ended");
+        let mut input = self.input.lock().unwrap();
+        let input = input.as_mut().expect("its standard input is not open");
+        let _ = input.write_all(
+            format!(
+                "{line}
+"
+            )
+            .as_bytes(),
+        );
     }
 
     /// Closes its standard input.
-    pub fn close_input(&mut self) {
-        self.child.stdin = None;
+    pub fn close_input(&self) {
+        *self.input.lock().unwrap() = None;
+    }
+
+    /// The lines of its standard output, until that ends.
+    pub fn lines(&self) -> impl Iterator<Item = String> {
+        std::iter::from_fn(|| self.read_line_within(Duration::MAX).ok())
     }
 
     /// The next line of its standard output. Panics if none comes.
@@ -149,40 +163,43 @@ impl Process {
     }
 
     /// Sends a signal, unless the process has ended.
-    pub fn signal(&mut self, signal: Signal) {
-        if self.is_running() {
-            kill_process(Pid::from_child(&self.child), signal).expect("cannot signal the child");
+    pub fn signal(&self, signal: Signal) {
+        // The lock keeps another thread from reaping it, and so freeing its id, in between.
+        let mut child = self.child();
+        if matches!(child.try_wait(), Ok(None)) {
+            kill_process(Pid::from_child(&child), signal).expect("cannot signal the child");
         }
     }
 
     /// Freezes it with SIGSTOP, and returns once it has stopped.
-    pub fn pause(&mut self) {
+    pub fn pause(&self) {
         self.signal(Signal::STOP);
         let states = WaitIdOptions::STOPPED | WaitIdOptions::EXITED | WaitIdOptions::NOWAIT;
-        let _ = waitid(WaitId::Pid(Pid::from_child(&self.child)), states);
+        let id = Pid::from_child(&self.child());
+        let _ = waitid(WaitId::Pid(id), states);
     }
 
     /// Lets it go on after [`pause`](Self::pause).
-    pub fn resume(&mut self) {
+    pub fn resume(&self) {
         self.signal(Signal::CONT);
     }
 
     /// `kill -9`; returns once it is gone.
-    pub fn kill(&mut self) {
+    pub fn kill(&self) {
         self.signal(Signal::KILL);
         self.wait();
     }
 
     /// Whether it has not ended. A paused process has not.
-    pub fn is_running(&mut self) -> bool {
-        matches!(self.child.try_wait(), Ok(None))
+    pub fn is_running(&self) -> bool {
+        matches!(self.child().try_wait(), Ok(None))
     }
 
     /// Waits for it to end.
     #[track_caller]
-    pub fn wait(&mut self) -> ExitStatus {
+    pub fn wait(&self) -> ExitStatus {
         wait_for("the child process ends", || {
-            self.child.try_wait().expect("cannot wait for the child")
+            self.child().try_wait().expect("cannot wait for the child")
         })
     }
 }
@@ -190,7 +207,7 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         self.watchdog.run();
-        let _ = self.child.wait();
+        let _ = self.child().wait();
     }
 }
 

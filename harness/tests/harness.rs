@@ -180,7 +180,7 @@ fn nothing_outlives_a_parent_that_is_killed() {
         );
         return thread::sleep(PATIENCE);
     }
-    let mut parent = Process::spawn(
+    let parent = Process::spawn(
         Command::new(env::current_exe().unwrap())
             .args([NAME, "--nocapture"])
             .env(NAME, "1"),
