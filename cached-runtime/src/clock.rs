@@ -1,0 +1,110 @@
+//! Monotonic time as one word. The wall clock is never read.
+
+use std::ops::{Add, Sub};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+pub(crate) use source::{coarse_now, now};
+
+/// How far [`coarse_now`] is allowed to trail [`now`]: ten ticks of the slowest kernel timer.
+pub(crate) const COARSE_LAG: Duration = Duration::from_millis(100);
+
+/// A moment, in nanoseconds from an arbitrary start. Arithmetic saturates.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Time(u64);
+
+impl Time {
+    pub(crate) const ZERO: Self = Self(0);
+    pub(crate) const NEVER: Self = Self(u64::MAX);
+    /// Where clocks start, so that a value from Redis can be older than this machine's uptime.
+    const START: u64 = 1 << 61;
+
+    pub(crate) fn elapsed(self) -> Duration {
+        now() - self
+    }
+}
+
+fn nanos(span: Duration) -> u64 {
+    span.as_nanos().try_into().unwrap_or(u64::MAX)
+}
+
+impl Add<Duration> for Time {
+    type Output = Self;
+    fn add(self, span: Duration) -> Self {
+        Self(self.0.saturating_add(nanos(span)))
+    }
+}
+
+impl Sub<Duration> for Time {
+    type Output = Self;
+    fn sub(self, span: Duration) -> Self {
+        Self(self.0.saturating_sub(nanos(span)))
+    }
+}
+
+impl Sub for Time {
+    type Output = Duration;
+    fn sub(self, earlier: Self) -> Duration {
+        Duration::from_nanos(self.0.saturating_sub(earlier.0))
+    }
+}
+
+/// A [`Time`] that readers see without a lock. It orders nothing else.
+#[derive(Default)]
+pub(crate) struct SharedTime(AtomicU64);
+
+impl SharedTime {
+    #[inline]
+    pub(crate) fn get(&self) -> Time {
+        Time(self.0.load(Relaxed))
+    }
+
+    pub(crate) fn set(&self, time: Time) {
+        self.0.store(time.0, Relaxed);
+    }
+}
+
+/// The kernel's own coarse clock costs a few loads, and unlike a ticking thread of ours it is
+/// right the moment a stopped process continues.
+#[cfg(all(target_os = "linux", not(feature = "testing")))]
+mod source {
+    use rustix::time::{ClockId, clock_gettime};
+
+    use super::Time;
+
+    #[inline]
+    fn read(clock: ClockId) -> Time {
+        let time = clock_gettime(clock);
+        Time(Time::START + time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
+    }
+
+    pub(crate) fn now() -> Time {
+        read(ClockId::Monotonic)
+    }
+
+    #[inline]
+    pub(crate) fn coarse_now() -> Time {
+        read(ClockId::MonotonicCoarse)
+    }
+}
+
+#[cfg(any(not(target_os = "linux"), feature = "testing"))]
+mod source {
+    use std::sync::LazyLock;
+    #[cfg(not(feature = "testing"))]
+    use std::time::Instant;
+
+    #[cfg(feature = "testing")]
+    use tokio::time::Instant;
+
+    use super::Time;
+
+    pub(crate) fn now() -> Time {
+        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
+        let (origin, now) = (*ORIGIN, Instant::now());
+        // A paused runtime may stand before the origin.
+        Time(Time::START) + now.duration_since(origin) - origin.duration_since(now)
+    }
+
+    pub(crate) use now as coarse_now;
+}

@@ -1,0 +1,290 @@
+//! What happens to a key outside a flight: `set`, `peek` and the invalidations.
+//!
+//! Redis hears of a change first and this process second. The other way round, a read in between
+//! could bring the old value back from Redis.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::job::Measured;
+use super::{Engine, Locked};
+use crate::Error;
+use crate::clock;
+use crate::key::Key;
+use crate::memory::Entry;
+use crate::memory::tags::Tags;
+use crate::policy::Life;
+use crate::remote::{Answer, Claim, Notice, Patience, Remote, Want};
+
+impl Engine {
+    pub(super) fn label(&self, mut entry: Entry, key: &Key, tags: &Tags) -> Entry {
+        self.store.label(&mut entry, key.clone());
+        entry.meta_mut().set_tags(tags);
+        entry
+    }
+
+    /// Draws the ttl of a value that has just been made, and weighs it.
+    pub(super) fn measure(&self, mut entry: Entry, load_time: Duration) -> Measured {
+        let (policy, hooks) = (&self.spec.policy, &self.spec.hooks);
+        let is_none = hooks.is_none.is_some_and(|is_none| is_none(entry.erased()));
+        let cap = hooks.ttl_for.as_ref().and_then(|cap| cap(entry.erased()));
+        let ttl = policy.draw_ttl(is_none, || self.scope.draw());
+        let born = clock::now();
+        let life = Life {
+            born,
+            expires: born + ttl.min(cap.unwrap_or(ttl)),
+            load_time: load_time.as_secs_f32(),
+        };
+        entry.meta_mut().set_life(life, policy);
+        let weight = self.weigh(&entry);
+        Measured(entry, weight)
+    }
+
+    pub(super) fn weigh(&self, entry: &Entry) -> usize {
+        let weigher = self.spec.hooks.weigher.as_ref();
+        weigher.and_then(|weigh| weigh(entry.erased())).unwrap_or(1)
+    }
+
+    /// Removes a key's value if it has this id in Redis, or with `None` whichever it is. Its flights
+    /// go on, but will not serve that value.
+    pub(super) fn drop_value(locked: &mut Locked<'_>, key: &Key, id: Option<u64>) {
+        if id.is_none() || locked.get(key).is_some_and(|e| e.meta().remote_id() == id) {
+            locked.remove(key);
+        }
+        let state = locked.state();
+        state.changes += 1;
+        state.lanes.of(key).iter().for_each(|f| f.revoke_old(id));
+    }
+
+    fn drop_key(locked: &mut Locked<'_>, key: &Key) {
+        Self::drop_value(locked, key, None);
+        let state = locked.state();
+        state.lanes.detach(key);
+        state.failures.remove(key);
+    }
+
+    /// Changes the store, and frees what that removed without delay.
+    fn change<T>(self: &Arc<Self>, change: impl FnOnce(&mut Locked<'_>) -> T) -> T {
+        let mut locked = self.store.lock();
+        let result = change(&mut locked);
+        locked.collect();
+        self.unlock(locked);
+        result
+    }
+
+    pub(crate) fn forget_key(self: &Arc<Self>, key: &Key) {
+        self.change(|locked| Self::drop_key(locked, key));
+    }
+
+    pub(crate) fn forget_value(self: &Arc<Self>, key: &Key, id: Option<u64>) {
+        self.change(|locked| Self::drop_value(locked, key, id));
+    }
+
+    pub(crate) fn forget_all(self: &Arc<Self>) {
+        self.change(|locked| {
+            locked.clear();
+            let state = locked.state();
+            state.changes += 1;
+            state.lanes.detach_all();
+            state.failures.clear();
+        });
+    }
+
+    /// Marks everything for a recheck, because invalidations may have been missed.
+    #[cfg(feature = "redis")]
+    pub(crate) fn doubt_all(&self) {
+        let mut locked = self.store.lock();
+        let entries = (0..locked.slots()).filter_map(|slot| locked.at(slot));
+        entries.for_each(|entry| entry.meta().doubt());
+        locked.state().changes += 1;
+        locked.state().lanes.attached().for_each(|f| f.doubt());
+    }
+
+    fn check(&self, key: &Key) -> Result<(), Error> {
+        key.is_known().then_some(()).ok_or_else(|| {
+            let name = &self.spec.name;
+            Error::Key(format!(
+                "the `Serialize` of an argument of `{name}` failed; use `skip(..)` or `key = ..`"
+            ))
+        })
+    }
+
+    pub(crate) async fn invalidate(self: Arc<Self>, key: Key) -> Result<(), Error> {
+        self.check(&key)?;
+        if self.scope.remote().is_none() {
+            self.forget_key(&key);
+            return Ok(());
+        }
+        self.scope
+            .invalidate(Notice::Key(self.spec.key_text(&key)))
+            .await
+    }
+
+    pub(crate) async fn invalidate_all(self: Arc<Self>) -> Result<(), Error> {
+        let family = self.spec.family();
+        if self.scope.remote().is_some() {
+            return self.scope.invalidate(Notice::Function(family.into())).await;
+        }
+        // Without Redis, a `Cache` has nothing to do with others of its name.
+        for engine in self.scope.family(family) {
+            if Arc::ptr_eq(&engine, &self) || (engine.spec.annotated && self.spec.annotated) {
+                engine.forget_all();
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) async fn set(
+        self: Arc<Self>,
+        key: Key,
+        tags: Vec<String>,
+        value: Entry,
+    ) -> Result<(), Error> {
+        self.check(&key)?;
+        let tags = self.scope.tags.take(tags);
+        let Measured(mut entry, weight) =
+            self.measure(self.label(value, &key, &tags), Duration::ZERO);
+        let life = entry.meta().life();
+        let storable = life.expires > life.born && !self.scope.is_disabled();
+        let store = |entry: &Entry, unless_changed_since: Option<u64>| {
+            self.change(|locked| {
+                let undisturbed =
+                    unless_changed_since.is_none_or(|seen| seen == locked.state().changes);
+                Self::drop_key(locked, &key);
+                if storable && undisturbed {
+                    self.keep(locked, entry, weight);
+                }
+            });
+        };
+        let Some(remote) = self.scope.remote() else {
+            store(&entry, None);
+            return Ok(());
+        };
+        let notice = Notice::Key(self.spec.key_text(&key));
+        if !(storable && self.spec.policy.distributed) {
+            store(&entry, None);
+            let _others = self.scope.apply_on_drop(&notice, Some(&self));
+            return remote.erase(notice.clone()).await.map(drop);
+        }
+        let changes = self.store.lock().state().changes;
+        let everyone = self.scope.apply_on_drop(&notice, None);
+        let result = remote.set(self.subject(&key, &tags), &mut entry).await;
+        // A later change from elsewhere may have arrived first. Then Redis knows best.
+        store(&entry, entry.meta().remote_id().map(|_| changes));
+        everyone.except(&self);
+        result
+    }
+
+    pub(crate) async fn peek(self: Arc<Self>, key: Key, tags: Vec<String>) -> Option<Entry> {
+        if self.is_bypassed(&key) {
+            return None;
+        }
+        let (stored, changes) = {
+            let mut locked = self.store.lock();
+            (locked.get(&key).cloned(), locked.state().changes)
+        };
+        if let Some(fresh) = stored.filter(|entry| entry.meta().is_fresh()) {
+            fresh.meta().touch();
+            return Some(fresh);
+        }
+        let tags = self.scope.tags.take(tags);
+        let Answer::Value(entry) = self
+            .read(self.value_tier()?, &key, &tags, Duration::ZERO)
+            .await
+        else {
+            return None;
+        };
+        let entry = self.label(entry, &key, &tags);
+        let weight = self.weigh(&entry);
+        let mut locked = self.store.lock();
+        let overtaken = locked.get(&key).is_some_and(|e| e.meta().is_fresh());
+        if !overtaken && locked.state().changes == changes {
+            self.keep(&mut locked, &entry, weight);
+        }
+        self.unlock(locked);
+        Some(entry)
+    }
+
+    async fn read(&self, tier: &dyn Remote, key: &Key, tags: &Tags, stale: Duration) -> Answer {
+        let want = Want {
+            stale,
+            younger_than: Duration::MAX,
+            other_than: None,
+            claim: Claim::Peek,
+            patience: Patience::TakeTurn,
+        };
+        match tier.session(self.subject(key, tags)) {
+            Some(mut session) => session.look(want).await,
+            None => Answer::Alone,
+        }
+    }
+
+    pub(crate) async fn invalidate_if(
+        self: Arc<Self>,
+        key: Key,
+        tags: Vec<String>,
+        rejects: &mut (dyn FnMut(&Entry) -> bool + Send),
+    ) -> Result<bool, Error> {
+        self.check(&key)?;
+        let stored = self.store.lock().get(&key).cloned();
+        let held = self
+            .stand_in(stored)
+            .filter(|entry| entry.meta().tags_hold());
+        if held.as_ref().is_some_and(|entry| !rejects(entry)) {
+            return Ok(false);
+        }
+        let remove_held = || {
+            self.change(|locked| {
+                let same = locked
+                    .get(&key)
+                    .zip(held.as_ref())
+                    .is_some_and(|(a, b)| a.is(b));
+                if same {
+                    Self::drop_value(locked, &key, None);
+                }
+                same
+            })
+        };
+        let Some(remote) = self.scope.remote() else {
+            return Ok(remove_held());
+        };
+        let held_id = held.as_ref().and_then(|entry| entry.meta().remote_id());
+        let notice = |id| Notice::Value(self.spec.key_text(&key), id);
+        let shared = match self.spec.policy.distributed {
+            true => {
+                self.read(
+                    remote,
+                    &key,
+                    &self.scope.tags.take(tags),
+                    self.spec.policy.grace(),
+                )
+                .await
+            }
+            false => Answer::Missing,
+        };
+        let rejected = match shared {
+            Answer::Value(shared) => {
+                let id = shared.meta().remote_id();
+                (id == held_id || rejects(&shared)).then_some(id)
+            }
+            // What Redis holds is unknown, so it goes.
+            Answer::Alone => Some(None),
+            _ => None,
+        };
+        let erased = match rejected {
+            Some(id) => remote.erase(notice(id)).await,
+            None => Ok(false),
+        };
+        let removed = remove_held();
+        if let Some(Some(id)) = rejected {
+            self.scope.apply(&notice(Some(id)), None);
+        }
+        let erased = erased?;
+        // Others may hold copies of a value that Redis no longer has, or never had.
+        if removed && rejected != Some(held_id) {
+            self.scope.apply(&notice(held_id), Some(&self));
+            remote.announce(notice(held_id)).await?;
+        }
+        Ok(removed || erased)
+    }
+}

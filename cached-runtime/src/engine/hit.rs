@@ -1,0 +1,66 @@
+use super::Engine;
+use crate::Source;
+use crate::clock::{self, Time};
+use crate::flight::Cause;
+use crate::key::Key;
+use crate::memory::Meta;
+use crate::policy::Freshness;
+
+/// How a value in memory is served.
+#[derive(Clone, Copy)]
+pub(crate) struct Hit {
+    pub(crate) source: Source,
+    pub(crate) born: Time,
+    /// This read must start a background refresh.
+    pub(crate) refresh: Option<Cause>,
+}
+
+impl Engine {
+    /// Serves a key from memory, with no lock and no allocation.
+    #[inline(always)]
+    pub(crate) fn hit<V: Clone + 'static>(&self, key: &Key) -> Option<(V, Hit)> {
+        let now = clock::coarse_now();
+        let read = self.store.read();
+        let record = read.get::<V>(key)?;
+        let hit = match record.meta.is_quiet(now) {
+            true => Hit {
+                source: Source::Memory,
+                born: record.meta.life().born,
+                refresh: None,
+            },
+            false => self.judge(&record.meta)?,
+        };
+        record.meta.touch();
+        read.count_hit(hit.source == Source::Stale);
+        Some((record.value.clone(), hit))
+    }
+
+    /// Decides about a value that may be near its end, by the precise clock.
+    #[cold]
+    pub(super) fn judge(&self, meta: &Meta) -> Option<Hit> {
+        if !meta.tags_hold() {
+            return None;
+        }
+        let (life, now) = (meta.life(), clock::now());
+        let may_refresh = now >= meta.refresh_after.get();
+        let may_recheck = || {
+            self.scope
+                .remote()
+                .is_some_and(|remote| remote.may_recheck())
+        };
+        let (source, refresh) = match self.spec.policy.freshness(life, now, || self.scope.draw()) {
+            Freshness::Expired => return None,
+            Freshness::Stale => (Source::Stale, Some(Cause::Stale)),
+            Freshness::Ripe => (Source::Memory, Some(Cause::Early)),
+            Freshness::Fresh => {
+                let recheck = may_refresh && meta.is_doubted() && may_recheck();
+                (Source::Memory, recheck.then_some(Cause::Recheck))
+            }
+        };
+        Some(Hit {
+            source,
+            born: life.born,
+            refresh: refresh.filter(|_| may_refresh),
+        })
+    }
+}

@@ -1,0 +1,253 @@
+//! One driver's dealings with one flight.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::Engine;
+use super::board::Effect;
+use crate::Source;
+use crate::clock;
+use crate::flight::{Cause, Ending, Failure, Flight};
+use crate::memory::Entry;
+use crate::policy::FIRST_BACKOFF;
+use crate::remote::{Answer, Claim, Commit, Notice, Patience, Release, Session, Want};
+
+/// If the last job of a flight is dropped before the flight ends, its callers try again.
+pub(super) struct Job {
+    engine: Arc<Engine>,
+    pub(super) flight: Arc<Flight>,
+    pub(super) item: usize,
+    pub(super) driver: u32,
+    pub(super) stage: Stage,
+    /// `None` when this process is on its own.
+    pub(super) session: Option<Box<dyn Session>>,
+    waited: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Stage {
+    /// It is time to look for the value.
+    Due,
+    /// Another process is loading it.
+    Held,
+    /// This driver is to load it.
+    Mine,
+}
+
+/// A value from the body, and its weight.
+pub(super) struct Measured(pub(super) Entry, pub(super) usize);
+
+impl Job {
+    pub(super) fn new(engine: Arc<Engine>, flight: Arc<Flight>, item: usize) -> Self {
+        Self {
+            driver: flight.enlist(),
+            stage: Stage::Due,
+            session: None,
+            waited: false,
+            engine,
+            flight,
+            item,
+        }
+    }
+
+    pub(super) fn is_done(&self) -> bool {
+        self.flight.ending().is_some()
+    }
+
+    pub(super) fn connect(&mut self) {
+        self.flight.begin();
+        let subject = self.engine.subject(&self.flight.key, self.flight.tags());
+        self.session = self
+            .engine
+            .value_tier()
+            .and_then(|tier| tier.session(subject));
+    }
+
+    /// Asks the fleet, and acts on the answer. May give a refresh to run behind a value it found.
+    pub(super) async fn look(&mut self, claim: Claim, older_than: Duration) -> Option<Job> {
+        let want = self.want(claim, older_than);
+        let session = self.session.as_mut()?;
+        let answer = session.look(want).await;
+        if let Some(expired) = session.take_expired() {
+            self.flight.offer_old(self.label(expired));
+        }
+        match answer {
+            Answer::Value(entry) => return self.adopt(self.label(entry)),
+            Answer::Lease => self.stage = Stage::Mine,
+            Answer::Held => (self.stage, self.waited) = (Stage::Held, true),
+            Answer::Missing => {}
+            Answer::Alone => self.session = None,
+            Answer::Postponed(pause) => self.postpone(pause),
+        }
+        None
+    }
+
+    fn want(&self, claim: Claim, older_than: Duration) -> Want {
+        let (policy, cause) = (&self.engine.spec.policy, self.flight.cause);
+        let replaced = match cause {
+            Cause::Early | Cause::Stale => self.flight.old(),
+            _ => None,
+        };
+        let patience = match cause {
+            Cause::Warm | Cause::Refresh => Patience::TakeTurn,
+            // An extra driver leaves giving up to the first, which is in the body.
+            _ if self.driver > 1 => Patience::TakeTurn,
+            _ if !self.flight.is_urgent() => Patience::Background,
+            _ if policy.has_fallback || self.stand_in().is_some() => Patience::StandIn,
+            _ => Patience::TakeTurn,
+        };
+        Want {
+            stale: if cause == Cause::Miss {
+                policy.stale
+            } else {
+                Duration::ZERO
+            },
+            younger_than: if cause == Cause::Warm {
+                older_than
+            } else {
+                Duration::MAX
+            },
+            other_than: replaced.and_then(|old| old.meta().remote_id()),
+            claim: if cause == Cause::Refresh {
+                Claim::Force
+            } else {
+                claim
+            },
+            patience,
+        }
+    }
+
+    fn stand_in(&self) -> Option<Entry> {
+        self.engine.stand_in(self.flight.old())
+    }
+
+    fn postpone(&mut self, pause: Duration) {
+        let stand_in = self.stand_in();
+        let needed = self.flight.cause == Cause::Miss && !self.engine.spec.policy.has_fallback;
+        // If the stand-in ran out during the look, the job stays due, and takes a turn.
+        if stand_in.is_some() || !needed {
+            let effect = Effect::Pause(pause.max(FIRST_BACKOFF));
+            self.engine
+                .end(&self.flight, Ending::Postponed(stand_in), effect);
+        }
+    }
+
+    pub(super) fn label(&self, entry: Entry) -> Entry {
+        self.engine
+            .label(entry, &self.flight.key, self.flight.tags())
+    }
+
+    /// Ends the flight with a value from the fleet.
+    fn adopt(&mut self, entry: Entry) -> Option<Job> {
+        let engine = &self.engine;
+        let hit = engine.judge(entry.meta());
+        let stale = hit.is_some_and(|hit| hit.source == Source::Stale);
+        let source = match (stale, self.waited) {
+            (true, _) => Source::Stale,
+            (false, true) => Source::Joined,
+            (false, false) => Source::Redis,
+        };
+        if self.waited {
+            engine.counters.coalesced.add(1);
+        }
+        let ending = Ending::Value {
+            entry: entry.clone(),
+            source,
+            driver: self.driver,
+        };
+        let effect = Effect::Store(entry.clone(), engine.weigh(&entry));
+        let stored = engine.end(&self.flight, ending, effect);
+
+        let hit = hit.filter(|_| stored && self.flight.cause == Cause::Miss)?;
+        let refresh = (hit.refresh?, hit.born);
+        let unstored = (engine.spec.policy.capacity == 0).then_some(&entry);
+        let mut behind = engine.open_behind(&self.flight.key, self.item, refresh, unstored)?;
+        behind.flight.set_tags(self.flight.tags().clone());
+        behind.connect();
+        Some(behind)
+    }
+
+    /// Ends the flight with the body's value.
+    pub(super) async fn land(&mut self, Measured(mut entry, weight): Measured) {
+        let life = entry.meta().life();
+        let storable = life.expires > life.born;
+        let commit = match &mut self.session {
+            Some(session) if storable => session.commit(&mut entry).await,
+            Some(session) => {
+                session.release(Release::Revoked).await;
+                Commit::Local
+            }
+            None => Commit::Local,
+        };
+        if self.flight.cause == Cause::Refresh {
+            self.announce(commit).await;
+        }
+        let effect = match commit {
+            // Whatever fenced this load has made the old value obsolete too.
+            Commit::Refused => Effect::Remove,
+            _ if storable => Effect::Store(entry.clone(), weight),
+            _ => Effect::Remove,
+        };
+        let ending = Ending::Value {
+            entry,
+            source: Source::Loaded,
+            driver: self.driver,
+        };
+        self.engine.end(&self.flight, ending, effect);
+    }
+
+    /// Makes the other processes drop the copies that a `refresh` has outdated.
+    async fn announce(&mut self, commit: Commit) {
+        let engine = &self.engine;
+        let Some(remote) = engine.scope.remote() else {
+            return;
+        };
+        let notice = Notice::Key(engine.spec.key_text(&self.flight.key));
+        // A failure is replayed later, and `refresh` has no way to report it.
+        let _ = match commit {
+            Commit::Local => remote.erase(notice.clone()).await.map(drop),
+            Commit::Stored | Commit::Refused => remote.announce(notice.clone()).await,
+        };
+        engine.scope.apply(&notice, Some(engine));
+    }
+
+    pub(super) async fn fail(&mut self, failure: Failure) {
+        if let Some(session) = &mut self.session {
+            let why = if failure.is_transient() {
+                Release::Failed
+            } else {
+                Release::Revoked
+            };
+            session.release(why).await;
+        }
+        let ending = Ending::Failed {
+            failure: failure.clone(),
+            driver: self.driver,
+        };
+        self.engine.end(&self.flight, ending, Effect::Fail(failure));
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.session = None;
+        if !self.is_done() && self.flight.dismiss() {
+            self.engine.end(
+                &self.flight,
+                Ending::Abandoned,
+                Effect::Pause(Duration::ZERO),
+            );
+        }
+    }
+}
+
+impl Engine {
+    /// `old`, if it may still stand in for a failed or overdue load.
+    pub(super) fn stand_in(&self, old: Option<Entry>) -> Option<Entry> {
+        old.filter(|old| {
+            self.spec
+                .policy
+                .may_stand_in(old.meta().life(), clock::now())
+        })
+    }
+}

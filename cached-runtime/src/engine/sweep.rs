@@ -1,0 +1,158 @@
+//! Frees expired entries that nobody reads. A task sleeps until the first one is due, and ends when
+//! the store is empty.
+
+use std::pin::pin;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use tokio::sync::Notify;
+
+use super::{Engine, Locked};
+use crate::clock::{self, Time};
+use crate::sync::{sleep, spawn_chore};
+
+/// The shortest time between two rounds.
+const REST: Duration = Duration::from_secs(1);
+/// The rest that a scan earns for each entry, which keeps scanning under a hundredth of a core.
+const REST_PER_ENTRY: Duration = Duration::from_micros(10);
+/// Slots that are scanned under one hold of the lock.
+const CHUNK: u32 = 1024;
+
+pub(super) struct Schedule {
+    /// Nothing expires before this.
+    first_expiry: Time,
+    /// No scan starts before this.
+    rested: Time,
+    /// When the task means to wake.
+    alarm: Time,
+    task: Arc<Task>,
+}
+
+#[derive(Default)]
+struct Task {
+    alive: AtomicBool,
+    nudge: Notify,
+}
+
+/// Lets the next write start a new task, also when the runtime drops this one.
+struct Running(Arc<Task>);
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.0.alive.store(false, Release);
+    }
+}
+
+impl Default for Schedule {
+    fn default() -> Self {
+        Self {
+            first_expiry: Time::NEVER,
+            rested: Time::ZERO,
+            alarm: Time::NEVER,
+            task: Arc::default(),
+        }
+    }
+}
+
+impl Drop for Schedule {
+    fn drop(&mut self) {
+        self.task.nudge.notify_one();
+    }
+}
+
+impl Schedule {
+    pub(super) fn expect(&mut self, expiry: Time) {
+        self.first_expiry = self.first_expiry.min(expiry);
+    }
+
+    fn next_scan(&self) -> Time {
+        self.first_expiry.max(self.rested)
+    }
+}
+
+fn next_round(locked: &mut Locked<'_>) -> Time {
+    let collection = locked.has_garbage().then(|| clock::coarse_now() + REST);
+    locked
+        .state()
+        .sweeper
+        .next_scan()
+        .min(collection.unwrap_or(Time::NEVER))
+}
+
+impl Engine {
+    /// Releases the lock after a write, and sees that the sweeper will wake in time for it.
+    pub(super) fn unlock(self: &Arc<Self>, mut locked: Locked<'_>) {
+        let due = next_round(&mut locked);
+        let schedule = &mut locked.state().sweeper;
+        if due == Time::NEVER {
+            return;
+        }
+        if !schedule.task.alive.load(Acquire) {
+            schedule.task.alive.store(true, Release);
+            schedule.alarm = due;
+            let running = Running(schedule.task.clone());
+            drop(locked);
+            spawn_chore(sweep(Arc::downgrade(self), running, due));
+        } else if due + REST < schedule.alarm {
+            schedule.alarm = due;
+            schedule.task.nudge.notify_one();
+        }
+    }
+
+    async fn scan(&self) {
+        let (now, grace) = (clock::now(), self.spec.policy.grace());
+        let slots = {
+            let mut locked = self.store.lock();
+            let rest = REST.max(REST_PER_ENTRY * locked.slots());
+            let state = locked.state();
+            if now < state.sweeper.next_scan() {
+                return;
+            }
+            state.sweeper.rested = now + rest;
+            state.lanes.shrink();
+            state.failures.retain(|_, (_, until)| now < *until);
+            state.failures.shrink_to_fit();
+            let first_failure = state.failures.values().map(|(_, until)| *until).min();
+            state.sweeper.first_expiry = first_failure.unwrap_or(Time::NEVER);
+            locked.slots()
+        };
+        for start in (0..slots).step_by(CHUNK as usize) {
+            if start > 0 {
+                tokio::task::yield_now().await;
+            }
+            let mut locked = self.store.lock();
+            for slot in start..start.saturating_add(CHUNK).min(slots) {
+                let Some(meta) = locked.at(slot).map(|entry| entry.meta()) else {
+                    continue;
+                };
+                let end = meta.life().expires + grace;
+                if end <= now || !meta.tags_hold() {
+                    locked.remove_at(slot);
+                } else {
+                    locked.state().sweeper.expect(end);
+                }
+            }
+        }
+    }
+}
+
+async fn sweep(engine: Weak<Engine>, running: Running, mut alarm: Time) {
+    loop {
+        let nap = pin!(sleep(alarm - clock::now()));
+        futures_util::future::select(nap, pin!(running.0.nudge.notified())).await;
+        let Some(engine) = engine.upgrade() else {
+            return;
+        };
+        engine.scan().await;
+        engine.store.lock().collect();
+        let mut locked = engine.store.lock();
+        alarm = next_round(&mut locked);
+        locked.state().sweeper.alarm = alarm;
+        if alarm == Time::NEVER {
+            // Under the lock, so that a write either is seen here or starts a new task.
+            return drop(running);
+        }
+    }
+}

@@ -1,0 +1,118 @@
+mod arguments;
+mod errors;
+mod site;
+mod values;
+
+use std::hash::Hash;
+pub use std::time::Duration;
+
+pub use arguments::*;
+pub use errors::*;
+use futures_util::future::BoxFuture;
+pub use site::Site;
+pub use values::*;
+
+#[cfg(feature = "redis")]
+pub use crate::fleet::admin;
+pub use crate::front::Refused;
+use crate::front::{Batch, Body, Inline, InlineRounds, Rounds, Shape, Single, Slot, TaskRounds};
+use crate::key::Key;
+pub use crate::key::KeyWriter;
+use crate::{BatchCall, Call};
+
+/// The call of a plain function.
+#[inline(always)]
+pub fn call<H, A, B, T, P, S>(
+    slot: &'static Slot,
+    _: Probed<H>,
+    key: Key,
+    arguments: A,
+    start: fn(A) -> B,
+    tags: T,
+    fallback: P,
+) -> Call<Single<'static, H, A, B, T, P, S>>
+where
+    H: Shape<Value: CacheValue, Error: CacheError>,
+    B: Body,
+    T: Fn(A) -> (A, Vec<String>),
+    P: Fn(A) -> (A, S),
+    S: FnOnce() -> H::Value,
+{
+    Call::new(Single::new(slot, key, arguments, start, tags, fallback))
+}
+
+/// The call of a batch function.
+pub fn batch_call<H, A, Id, V, G>(
+    slot: &'static Slot,
+    _: Probed<H>,
+    keyed: Vec<(Id, Key)>,
+    arguments: A,
+    start: fn(A) -> G,
+    tags: fn(A, Vec<Id>) -> Vec<String>,
+    fallback: fn(A, Vec<Id>) -> V,
+) -> BatchCall<Batch<H, A, Id, V, G>>
+where
+    H: Shape<Value: BatchMap<Id = Id, Value = V>, Error: CacheError>,
+    Id: Clone + Eq + Hash,
+    V: CacheValue,
+    G: Rounds<Id>,
+{
+    BatchCall::new(Batch::new(slot, keyed, arguments, start, tags, fallback))
+}
+
+/// Pairs each id of a batch with its key.
+pub fn keyed<Id: Clone>(ids: &[Id], key: impl Fn(&Id) -> Key) -> Vec<(Id, Key)> {
+    ids.iter().map(|id| (id.clone(), key(id))).collect()
+}
+
+/// A body that runs in a task of its own.
+pub fn task<R>(body: impl Future<Output = R> + Send + 'static) -> BoxFuture<'static, R> {
+    Box::pin(body)
+}
+
+/// A body that its caller runs.
+pub fn inline<F: Future + Send>(body: F) -> Inline<F> {
+    Inline(Box::pin(body))
+}
+
+/// A batch body that runs in a task of its own.
+pub fn task_rounds<Id, R>(
+    body: impl FnMut(Vec<Id>) -> BoxFuture<'static, R> + Send + 'static,
+) -> TaskRounds<Id, R> {
+    Box::new(body)
+}
+
+/// A batch body that its caller runs.
+pub fn inline_rounds<Id, F, G: FnMut(Vec<Id>) -> Inline<F>>(body: G) -> InlineRounds<G> {
+    InlineRounds(body)
+}
+
+/// Stands for an absent `tags`.
+pub fn no_tags<A>(arguments: A) -> (A, Vec<String>) {
+    (arguments, Vec::new())
+}
+
+/// Stands for an absent `fallback`.
+pub fn no_fallback<A, V>(arguments: A) -> (A, fn() -> V) {
+    (arguments, || unreachable!("the policy has no fallback"))
+}
+
+/// Stands for an absent `tags` in a batch.
+pub fn no_batch_tags<A, Id>(_: A, _: Vec<Id>) -> Vec<String> {
+    Vec::new()
+}
+
+/// Stands for an absent `fallback` in a batch.
+pub fn no_batch_fallback<A, Id, V>(_: A, _: Vec<Id>) -> V {
+    unreachable!("the policy has no fallback")
+}
+
+/// The text of each tag.
+pub fn tags(tags: &[&dyn std::fmt::Display]) -> Vec<String> {
+    tags.iter().map(ToString::to_string).collect()
+}
+
+/// The result of a function whose attribute was refused, in a program that does not compile.
+pub fn refused<C>(_body: impl Future) -> C {
+    unreachable!("the attribute reported an error")
+}

@@ -1,0 +1,79 @@
+//! The typed layer between a call and the engine. It is compiled for each signature, so it is thin.
+
+mod batch;
+mod body;
+mod refused;
+mod shape;
+mod single;
+mod slot;
+
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+pub use batch::Batch;
+pub use body::{Body, Inline, InlineRounds, Rounds, TaskRounds};
+pub use refused::Refused;
+pub use shape::{Fallible, Plain, Shape};
+pub use single::Single;
+pub use slot::Slot;
+
+use crate::clock::Time;
+use crate::engine::Mode;
+use crate::key::Key;
+use crate::memory::Entry;
+use crate::{Outcome, Source, WarmReport};
+
+mod sealed {
+    pub trait Sealed {}
+}
+
+/// The key and the body inside a [`Call`](crate::Call) or a [`BatchCall`](crate::BatchCall).
+///
+/// It is sealed. Name it to accept any call: `fn f(call: Call<impl Load<Output = u32>>)`.
+pub trait Load: sealed::Sealed {
+    /// The return type of the cached function.
+    type Output;
+
+    #[doc(hidden)]
+    fn poll_call(&mut self, cx: &mut Context<'_>) -> Poll<(Self::Output, Trace)>;
+    #[doc(hidden)]
+    fn poll_refresh(&mut self, cx: &mut Context<'_>) -> Poll<Self::Output>;
+    #[doc(hidden)]
+    fn poll_bypass(&mut self, cx: &mut Context<'_>) -> Poll<Self::Output>;
+    #[doc(hidden)]
+    fn poll_warm(&mut self, mode: &Mode, report: &mut WarmReport, cx: &mut Context<'_>)
+    -> Poll<()>;
+    #[doc(hidden)]
+    fn slot(&self) -> &Slot;
+    #[doc(hidden)]
+    fn keys(&self) -> &[Key];
+    #[doc(hidden)]
+    fn tags(&self, item: usize) -> Vec<String>;
+}
+
+/// An [`Outcome`] before the clock is read for its age.
+#[derive(Clone, Copy)]
+pub struct Trace {
+    source: Source,
+    born: Option<Time>,
+}
+
+impl Trace {
+    fn of(entry: &Entry, source: Source) -> Self {
+        Self {
+            source,
+            born: Some(entry.meta().life().born),
+        }
+    }
+
+    fn ageless(source: Source) -> Self {
+        Self { source, born: None }
+    }
+
+    pub(crate) fn outcome(self) -> Outcome {
+        Outcome {
+            source: self.source,
+            age: self.born.map_or(Duration::ZERO, Time::elapsed),
+        }
+    }
+}

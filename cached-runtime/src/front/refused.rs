@@ -1,0 +1,46 @@
+use std::convert::Infallible;
+use std::marker::PhantomData;
+use std::task::{Context, Poll};
+
+use super::{Load, Slot, Trace, sealed::Sealed};
+use crate::WarmReport;
+use crate::engine::Mode;
+use crate::key::Key;
+
+/// The `Load` of a function whose attribute was refused. It lets the function's callers compile, so
+/// that one mistake gives one error.
+pub struct Refused<R>(Infallible, PhantomData<fn() -> R>);
+
+impl<R> Sealed for Refused<R> {}
+
+impl<R> Load for Refused<R> {
+    type Output = R;
+
+    fn poll_call(&mut self, _: &mut Context<'_>) -> Poll<(R, Trace)> {
+        match self.0 {}
+    }
+
+    fn poll_refresh(&mut self, _: &mut Context<'_>) -> Poll<R> {
+        match self.0 {}
+    }
+
+    fn poll_bypass(&mut self, _: &mut Context<'_>) -> Poll<R> {
+        match self.0 {}
+    }
+
+    fn poll_warm(&mut self, _: &Mode, _: &mut WarmReport, _: &mut Context<'_>) -> Poll<()> {
+        match self.0 {}
+    }
+
+    fn slot(&self) -> &Slot {
+        match self.0 {}
+    }
+
+    fn keys(&self) -> &[Key] {
+        match self.0 {}
+    }
+
+    fn tags(&self, _: usize) -> Vec<String> {
+        match self.0 {}
+    }
+}

@@ -1,0 +1,136 @@
+//! From arguments to keys.
+//!
+//! A key has two forms that map one to one. The text form, `(42,'ann')`, is what Redis and people
+//! see, and is stable. The binary form is the same with its integers and strings left unformatted.
+//! It never leaves the process.
+
+mod serializer;
+pub(crate) mod text;
+mod writer;
+
+use std::cell::RefCell;
+use std::hash::{Hash, Hasher};
+use std::num::NonZeroU64;
+
+pub use writer::KeyWriter;
+
+/// Bytes that a key holds without the heap.
+const INLINE: usize = 32;
+
+/// Marks a `u64`, in eight bytes.
+const UNSIGNED: u8 = 0x80;
+/// Marks the magnitude of a negative integer, in eight bytes.
+const NEGATIVE: u8 = 0x81;
+/// Marks a string: its length in one byte, then its bytes. A longer one is written as text.
+const STRING: u8 = 0x82;
+
+/// The arguments of one call, in binary form.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Key(Repr);
+
+#[derive(Clone, PartialEq, Eq)]
+enum Repr {
+    /// Padded with zeros, which start no token.
+    Inline(NonZeroU64, u64, u64, u64),
+    Heap(Buffer),
+}
+
+impl Key {
+    /// Stands in where an argument's `Serialize` failed. No entry has this key.
+    pub(crate) const UNKNOWN: Self = {
+        let text = u64::from_le_bytes(*b"(?)\0\0\0\0\0");
+        Self(Repr::Inline(NonZeroU64::new(text).unwrap(), 0, 0, 0))
+    };
+
+    #[inline(always)]
+    fn inline(bytes: [u8; INLINE]) -> Self {
+        let (words, _) = bytes.as_chunks();
+        let word = |at: usize| u64::from_le_bytes(words[at]);
+        match NonZeroU64::new(word(0)) {
+            Some(head) => Self(Repr::Inline(head, word(1), word(2), word(3))),
+            None => Self::UNKNOWN,
+        }
+    }
+
+    /// The key of a binary form that needs no shortening.
+    fn from_binary(binary: Buffer) -> Self {
+        if binary.0.len() > INLINE {
+            return Self(Repr::Heap(binary));
+        }
+        let mut bytes = [0; INLINE];
+        bytes[..binary.0.len()].copy_from_slice(&binary.0);
+        Self::inline(bytes)
+    }
+
+    pub(crate) fn is_known(&self) -> bool {
+        *self != Self::UNKNOWN
+    }
+
+    /// The text form, parentheses included.
+    pub(crate) fn text(&self) -> String {
+        match &self.0 {
+            Repr::Inline(a, b, c, d) => {
+                text::of([a.get(), *b, *c, *d].map(u64::to_le_bytes).as_flattened())
+            }
+            Repr::Heap(binary) => text::of(&binary.0),
+        }
+    }
+
+    /// The key whose text form is exactly `text`.
+    pub(crate) fn parse(text: &str) -> Option<Self> {
+        let key = Self::from_binary(Buffer(text::parse(text)?));
+        (text.starts_with('(') && key.text() == text).then_some(key)
+    }
+}
+
+impl Hash for Key {
+    #[inline(always)]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        let wide = |low: u64, high: u64| u128::from(low) | u128::from(high) << 64;
+        match &self.0 {
+            Repr::Inline(a, b, c, d) => {
+                state.write_u128(wide(a.get(), *b));
+                state.write_u128(wide(*c, *d));
+            }
+            Repr::Heap(binary) => state.write(&binary.0),
+        }
+    }
+}
+
+/// Bytes whose allocation goes back to its thread, so that a hit on a long key allocates nothing.
+#[derive(Clone, PartialEq, Eq)]
+struct Buffer(Vec<u8>);
+
+thread_local! {
+    static SPARE: RefCell<Vec<Vec<u8>>> = const { RefCell::new(Vec::new()) };
+}
+
+impl Buffer {
+    /// Stored keys are exact clones, below this range, and stay out of the pool.
+    const POOLED_SIZES: std::ops::RangeInclusive<usize> = 1024..=64 * 1024;
+    const POOLED_COUNT: usize = 8;
+
+    fn new() -> Self {
+        let spare = SPARE.try_with(|spare| spare.borrow_mut().pop());
+        let fresh = || Vec::with_capacity(*Self::POOLED_SIZES.start());
+        Self(spare.ok().flatten().unwrap_or_else(fresh))
+    }
+}
+
+impl Drop for Buffer {
+    fn drop(&mut self) {
+        if Self::POOLED_SIZES.contains(&self.0.capacity()) {
+            self.0.clear();
+            // At thread exit the pool is gone, and the bytes are simply freed.
+            let _ = SPARE.try_with(|spare| {
+                let mut spare = spare.borrow_mut();
+                if spare.len() < Self::POOLED_COUNT {
+                    spare.push(std::mem::take(&mut self.0));
+                }
+            });
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests;

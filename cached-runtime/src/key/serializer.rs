@@ -1,0 +1,297 @@
+//! Writes serde's data model as key tokens.
+
+use std::fmt;
+
+use serde::Serialize;
+use serde::ser::{self, Serializer};
+
+use super::{KeyWriter, text};
+
+/// A `Serialize` failed. Its message may quote the argument, so it is not kept.
+#[derive(Debug)]
+pub struct Refused;
+
+impl fmt::Display for Refused {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("an argument's `Serialize` failed")
+    }
+}
+
+impl std::error::Error for Refused {}
+
+impl ser::Error for Refused {
+    fn custom<T: fmt::Display>(_: T) -> Self {
+        Self
+    }
+}
+
+type Written = Result<(), Refused>;
+
+/// Defines methods that cannot fail.
+macro_rules! scalars {
+    ($writer:ident; $($method:ident($($name:tt: $type:ty),*) => $write:expr;)*) => {$(
+        #[inline(always)]
+        fn $method(self, $($name: $type),*) -> Written {
+            let $writer = self;
+            $write;
+            Ok(())
+        }
+    )*};
+}
+
+impl<'a> Serializer for &'a mut KeyWriter {
+    type Ok = ();
+    type Error = Refused;
+    type SerializeSeq = List<'a>;
+    type SerializeTuple = List<'a>;
+    type SerializeTupleStruct = List<'a>;
+    type SerializeTupleVariant = List<'a>;
+    type SerializeStruct = List<'a>;
+    type SerializeStructVariant = List<'a>;
+    type SerializeMap = Unordered<'a>;
+
+    scalars! { key;
+        serialize_bool(v: bool) => key.put(if v { b"true" } else { b"false" });
+        serialize_u8(v: u8) => key.put_integer(false, v.into());
+        serialize_u16(v: u16) => key.put_integer(false, v.into());
+        serialize_u32(v: u32) => key.put_integer(false, v.into());
+        serialize_u64(v: u64) => key.put_integer(false, v);
+        serialize_u128(v: u128) => put_wide(key, false, v);
+        serialize_i8(v: i8) => key.put_integer(v < 0, v.unsigned_abs().into());
+        serialize_i16(v: i16) => key.put_integer(v < 0, v.unsigned_abs().into());
+        serialize_i32(v: i32) => key.put_integer(v < 0, v.unsigned_abs().into());
+        serialize_i64(v: i64) => key.put_integer(v < 0, v.unsigned_abs());
+        serialize_i128(v: i128) => put_wide(key, v < 0, v.unsigned_abs());
+        serialize_f32(v: f32) => put_float(key, v, v.is_nan().then(|| v.to_bits().into()), "f32");
+        serialize_f64(v: f64) => put_float(key, v, v.is_nan().then(|| v.to_bits()), "f64");
+        serialize_char(v: char) => key.put_string(v.encode_utf8(&mut [0; 4]).as_bytes());
+        serialize_str(v: &str) => key.put_string(v.as_bytes());
+        serialize_bytes(v: &[u8]) => { key.put(b"b"); key.put_string(v) };
+        serialize_none() => key.put(b"None");
+        serialize_unit() => key.put(b"()");
+        serialize_unit_struct(_name: &str) => key.put(b"()");
+        serialize_unit_variant(_name: &str, _index: u32, variant: &str) => key.put_name(variant);
+    }
+
+    #[inline]
+    fn serialize_some<T: Serialize + ?Sized>(self, value: &T) -> Written {
+        self.put(b"Some");
+        (value,).serialize(self)
+    }
+
+    #[inline(always)]
+    fn serialize_newtype_struct<T: Serialize + ?Sized>(self, _: &str, value: &T) -> Written {
+        value.serialize(self)
+    }
+
+    fn serialize_newtype_variant<T: Serialize + ?Sized>(
+        self,
+        _: &str,
+        _: u32,
+        variant: &str,
+        value: &T,
+    ) -> Written {
+        self.put_name(variant);
+        (value,).serialize(self)
+    }
+
+    #[inline]
+    fn serialize_seq(self, _: Option<usize>) -> Result<List<'a>, Refused> {
+        Ok(List::open(self, *b"[]"))
+    }
+
+    #[inline]
+    fn serialize_tuple(self, _: usize) -> Result<List<'a>, Refused> {
+        Ok(List::open(self, *b"()"))
+    }
+
+    #[inline]
+    fn serialize_tuple_struct(self, _: &str, len: usize) -> Result<List<'a>, Refused> {
+        self.serialize_tuple(len)
+    }
+
+    fn serialize_tuple_variant(
+        self,
+        _: &str,
+        _: u32,
+        variant: &str,
+        len: usize,
+    ) -> Result<List<'a>, Refused> {
+        self.put_name(variant);
+        self.serialize_tuple(len)
+    }
+
+    #[inline]
+    fn serialize_struct(self, _: &str, len: usize) -> Result<List<'a>, Refused> {
+        self.serialize_tuple(len)
+    }
+
+    fn serialize_struct_variant(
+        self,
+        name: &'static str,
+        index: u32,
+        variant: &'static str,
+        len: usize,
+    ) -> Result<List<'a>, Refused> {
+        self.serialize_tuple_variant(name, index, variant, len)
+    }
+
+    fn serialize_map(self, _: Option<usize>) -> Result<Unordered<'a>, Refused> {
+        Ok(Unordered::new(self, *b"<>"))
+    }
+
+    /// The attribute refuses a `HashSet` that it can see. One inside a struct arrives here.
+    fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Written {
+        let collection = std::any::type_name::<I>().split('<').next();
+        if collection.is_some_and(|path| path.ends_with("::HashSet")) {
+            let mut set = Unordered::new(self, *b"[]");
+            items.into_iter().try_for_each(|item| set.begin(&item))?;
+            return set.close();
+        }
+        let mut list = List::open(self, *b"[]");
+        items.into_iter().try_for_each(|i| list.item(None, &i))?;
+        list.close()
+    }
+
+    /// Formats on the stack where it can; serde's default allocates for each date or UUID.
+    fn collect_str<T: fmt::Display + ?Sized>(self, value: &T) -> Written {
+        let mut string = KeyWriter::empty();
+        fmt::Write::write_fmt(&mut string, format_args!("{value}")).map_err(|_| Refused)?;
+        self.put_string(string.binary());
+        Ok(())
+    }
+}
+
+fn put_wide(key: &mut KeyWriter, negative: bool, magnitude: u128) {
+    match u64::try_from(magnitude) {
+        Ok(magnitude) => key.put_integer(negative, magnitude),
+        Err(_) if negative => key.put_text(format_args!("-{magnitude}")),
+        Err(_) => key.put_text(magnitude),
+    }
+}
+
+fn put_float(key: &mut KeyWriter, value: impl fmt::Display, nan_bits: Option<u64>, suffix: &str) {
+    match nan_bits {
+        Some(bits) => key.put_text(format_args!("NaN_{bits:x}_{suffix}")),
+        None => key.put_text(format_args!("{value}{suffix}")),
+    }
+}
+
+/// Items between brackets, in the order given.
+pub struct List<'a> {
+    key: &'a mut KeyWriter,
+    closer: u8,
+    started: bool,
+}
+
+impl<'a> List<'a> {
+    #[inline(always)]
+    fn open(key: &'a mut KeyWriter, [opener, closer]: [u8; 2]) -> Self {
+        key.put(&[opener]);
+        let started = false;
+        Self {
+            key,
+            closer,
+            started,
+        }
+    }
+
+    #[inline(always)]
+    fn separate(&mut self) {
+        if std::mem::replace(&mut self.started, true) {
+            self.key.put(b",");
+        }
+    }
+
+    #[inline(always)]
+    fn item<T: Serialize + ?Sized>(&mut self, field: Option<&str>, value: &T) -> Written {
+        self.separate();
+        if let Some(field) = field {
+            self.key.put_name(field);
+            self.key.put(b"=");
+        }
+        value.serialize(&mut *self.key)
+    }
+
+    #[inline(always)]
+    fn close(self) -> Written {
+        self.key.put(&[self.closer]);
+        Ok(())
+    }
+}
+
+macro_rules! lists {
+    ($($kind:ident::$method:ident($($field:ident)?);)*) => {$(
+        impl ser::$kind for List<'_> {
+            type Ok = ();
+            type Error = Refused;
+
+            #[inline(always)]
+            fn $method<T: Serialize + ?Sized>(&mut self, $($field: &str,)? value: &T) -> Written {
+                self.item(None$(.or(Some($field)))?, value)
+            }
+
+            #[inline(always)]
+            fn end(self) -> Written {
+                self.close()
+            }
+        }
+    )*};
+}
+
+lists! {
+    SerializeSeq::serialize_element();
+    SerializeTuple::serialize_element();
+    SerializeTupleStruct::serialize_field();
+    SerializeTupleVariant::serialize_field();
+    SerializeStruct::serialize_field(field);
+    SerializeStructVariant::serialize_field(field);
+}
+
+/// Items between brackets, sorted by their text form.
+pub struct Unordered<'a> {
+    list: List<'a>,
+    items: Vec<KeyWriter>,
+}
+
+impl<'a> Unordered<'a> {
+    fn new(key: &'a mut KeyWriter, brackets: [u8; 2]) -> Self {
+        let (list, items) = (List::open(key, brackets), Vec::new());
+        Self { list, items }
+    }
+
+    fn begin<T: Serialize + ?Sized>(&mut self, value: &T) -> Written {
+        let mut item = KeyWriter::empty();
+        value.serialize(&mut item)?;
+        self.items.push(item);
+        Ok(())
+    }
+
+    fn close(mut self) -> Written {
+        self.items.sort_by_cached_key(|i| text::of(i.binary()));
+        for item in &self.items {
+            self.list.separate();
+            self.list.key.put(item.binary());
+        }
+        self.list.close()
+    }
+}
+
+impl ser::SerializeMap for Unordered<'_> {
+    type Ok = ();
+    type Error = Refused;
+
+    fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Written {
+        self.begin(key)
+    }
+
+    fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Written {
+        let item = self.items.last_mut().ok_or(Refused)?;
+        item.put(b"=");
+        value.serialize(item)
+    }
+
+    fn end(self) -> Written {
+        self.close()
+    }
+}

@@ -1,0 +1,108 @@
+use std::collections::{BTreeMap, HashSet};
+
+use proptest::prelude::*;
+use proptest::test_runner::{Config, RngSeed};
+use serde::Serialize;
+
+use super::{Key, KeyWriter};
+
+fn key(argument: &impl Serialize) -> Key {
+    let mut writer = KeyWriter::open();
+    writer.add(argument);
+    writer.close()
+}
+
+#[derive(Clone, Debug, Serialize)]
+enum Tree {
+    #[serde(rename = "7 up")]
+    Leaf,
+    Int(i128),
+    Small(i16, u64),
+    Float(f64),
+    Text(Option<String>),
+    List(Vec<Tree>),
+    Map {
+        by_name: BTreeMap<String, Tree>,
+    },
+}
+
+#[test]
+fn the_text_form_is_pinned() {
+    let by_name = BTreeMap::from([("b".into(), Tree::Leaf), ("a".into(), Tree::Int(-1))]);
+    for (key, text) in [
+        (key(&42_u8), "(42)"),
+        (
+            key(&i128::MIN),
+            "(-170141183460469231731687303715884105728)",
+        ),
+        (key(&(true, (), -0.0, 0.1_f32)), "((true,(),-0f64,0.1f32))"),
+        (key(&f64::NAN), "(NaN_7ff8000000000000_f64)"),
+        (key(&"a b:{c}'é"), "('a b:%7Bc%7D%27%C3%A9')"),
+        (key(&vec![None, Some('x')]), "([None,Some('x')])"),
+        (key(&c"hi"), "(b'hi')"),
+        (key(&HashSet::from([3, 20, 1])), "([1,20,3])"),
+        (
+            key(&Tree::Map { by_name }),
+            "(.Map(.by_name=<'a'=.Int(-1),'b'=.7%20up>))",
+        ),
+    ] {
+        assert_eq!(key.text(), text);
+        assert!(Key::parse(text) == Some(key), "{text}");
+    }
+}
+
+#[test]
+fn digests_are_the_sha256_of_the_text_form() {
+    let mut writer = KeyWriter::open();
+    writer.add_secret("hunter2");
+    assert_eq!(
+        writer.close().text(),
+        "(#710d7bffec6b0a119c43c404841ea136c9414d6254ff05a52ca5c83436336184)"
+    );
+
+    assert_eq!(key(&"x".repeat(196)).text().len(), 200);
+    let digest = "1c64396ac7dd8a13fb9c70a57af71cb20cdfe552a2f1f6f9c616ab61ba30a485";
+    assert_eq!(
+        key(&"x".repeat(197)).text(),
+        format!("(~'{}~{digest})", "x".repeat(47))
+    );
+}
+
+#[test]
+fn text_that_no_key_has_does_not_parse() {
+    for text in ["", "42", "(042)", "('a)", "('{')", "(é)", "(\0)"] {
+        assert!(Key::parse(text).is_none(), "{text:?}");
+    }
+}
+
+fn trees() -> impl Strategy<Value = Tree> {
+    let leaves = prop_oneof![
+        Just(Tree::Leaf),
+        any::<i128>().prop_map(Tree::Int),
+        any::<(i16, u64)>().prop_map(|(a, b)| Tree::Small(a, b)),
+        any::<u64>().prop_map(|bits| Tree::Float(f64::from_bits(bits))),
+        any::<Option<String>>().prop_map(Tree::Text),
+    ];
+    leaves.prop_recursive(3, 12, 3, |tree| {
+        prop_oneof![
+            prop::collection::vec(tree.clone(), 0..3).prop_map(Tree::List),
+            prop::collection::btree_map(".{0,4}", tree, 0..3)
+                .prop_map(|by_name| Tree::Map { by_name }),
+        ]
+    })
+}
+
+proptest! {
+    #![proptest_config(Config {
+        cases: 2000,
+        rng_seed: RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Config::default()
+    })]
+
+    #[test]
+    fn the_text_form_leads_back_to_the_key(tree in trees()) {
+        let key = key(&tree);
+        prop_assert!(Key::parse(&key.text()) == Some(key));
+    }
+}

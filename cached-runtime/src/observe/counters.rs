@@ -1,0 +1,150 @@
+//! The counts of everything but hits, which each thread keeps for itself.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use super::Stats;
+use crate::Source;
+use crate::clock::{self, Time};
+use crate::flight::{Cause, Failure};
+
+#[derive(Default)]
+pub(crate) struct Count(AtomicU64);
+
+impl Count {
+    pub(crate) fn add(&self, amount: u64) {
+        if amount > 0 {
+            self.0.fetch_add(amount, Relaxed);
+        }
+    }
+
+    pub(crate) fn subtract(&self, amount: u64) {
+        self.0.fetch_sub(amount, Relaxed);
+    }
+
+    fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Counters {
+    name: Arc<str>,
+    late_hits: Count,
+    late_stale: Count,
+    misses: Count,
+    loads: Count,
+    load_errors: Count,
+    pub(crate) coalesced: Count,
+    pub(crate) waiters: Count,
+    pub(crate) bad_entries: Count,
+    pub(crate) unstorable: Count,
+    /// What the `metrics` recorder has been told so far.
+    #[cfg(feature = "metrics")]
+    pub(super) published: std::sync::Mutex<Stats>,
+}
+
+impl Counters {
+    pub(crate) fn new(name: Arc<str>) -> Self {
+        Self {
+            name,
+            ..Self::default()
+        }
+    }
+
+    /// Counts a call that was not served on the hit path, by the source of its value if it got one.
+    pub(crate) fn count_request(&self, source: Option<Source>) {
+        let count = match source {
+            Some(Source::Memory | Source::Redis) => &self.late_hits,
+            Some(Source::Stale) => &self.late_stale,
+            _ => &self.misses,
+        };
+        count.add(1);
+    }
+
+    #[cfg_attr(not(feature = "metrics"), allow(unused_variables))]
+    pub(crate) fn record_wait(&self, since: Time) {
+        #[cfg(feature = "metrics")]
+        super::export::wait(&self.name, since.elapsed());
+    }
+
+    pub(crate) fn start_load(&self, cause: Cause) -> LoadRecord<'_> {
+        self.loads.add(1);
+        LoadRecord {
+            counters: self,
+            cause,
+            started: clock::now(),
+            took: None,
+            result: LoadResult::Dropped,
+        }
+    }
+
+    pub(crate) fn stats(&self) -> Stats {
+        Stats {
+            name: self.name.to_string(),
+            hits: self.late_hits.get(),
+            misses: self.misses.get(),
+            stale_served: self.late_stale.get(),
+            loads: self.loads.get(),
+            load_errors: self.load_errors.get(),
+            coalesced: self.coalesced.get(),
+            bad_entries: self.bad_entries.get(),
+            unstorable: self.unstorable.get(),
+            waiters: self.waiters.get() as usize,
+            ..Stats::default()
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum LoadResult {
+    Ok,
+    Error,
+    Timeout,
+    Panic,
+    Dropped,
+}
+
+impl LoadResult {
+    pub(crate) fn of(failure: Option<&Failure>) -> Self {
+        match failure {
+            None => Self::Ok,
+            Some(Failure::Error(_)) => Self::Error,
+            Some(Failure::Timeout) => Self::Timeout,
+            Some(Failure::Panic(_)) => Self::Panic,
+        }
+    }
+}
+
+/// One run of a body. It is reported when dropped, so a cancelled load is too.
+pub(crate) struct LoadRecord<'a> {
+    counters: &'a Counters,
+    cause: Cause,
+    started: Time,
+    took: Option<Duration>,
+    result: LoadResult,
+}
+
+impl LoadRecord<'_> {
+    pub(crate) fn stop(&mut self) -> Duration {
+        *self.took.get_or_insert_with(|| self.started.elapsed())
+    }
+
+    pub(crate) fn finish(mut self, result: LoadResult) {
+        self.result = result;
+    }
+}
+
+impl Drop for LoadRecord<'_> {
+    fn drop(&mut self) {
+        let (took, cause, result) = (self.stop(), self.cause, self.result);
+        let Counters {
+            name, load_errors, ..
+        } = self.counters;
+        load_errors.add((!matches!(result, LoadResult::Ok | LoadResult::Dropped)).into());
+        tracing::trace!(function = &**name, ?cause, ?result, ?took, "load ended");
+        #[cfg(feature = "metrics")]
+        super::export::load(name, cause, result, took);
+    }
+}
