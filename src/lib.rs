@@ -1,1 +1,4 @@
 //! Caches an async function and ends cache stampedes.
+
+pub use cached_macros::stampede_cached;
+pub use cached_runtime::*;

@@ -1,0 +1,114 @@
+//! What can be told from the spelling of a type.
+
+use syn::visit::{self, Visit};
+use syn::{GenericArgument, Lifetime, PathArguments, Type, TypeReference};
+
+/// A type without parentheses, or the invisible group of a `macro_rules!`.
+pub(crate) fn bare(ty: &Type) -> &Type {
+    match ty {
+        Type::Group(group) => bare(&group.elem),
+        Type::Paren(paren) => bare(&paren.elem),
+        _ => ty,
+    }
+}
+
+/// The `T` of `Wrapper<T>`.
+pub(crate) fn inside<'a>(wrapper: &str, ty: &'a Type) -> Option<&'a Type> {
+    let Type::Path(path) = bare(ty) else {
+        return None;
+    };
+    let last = path
+        .path
+        .segments
+        .last()
+        .filter(|last| last.ident == wrapper)?;
+    let PathArguments::AngleBracketed(arguments) = &last.arguments else {
+        return None;
+    };
+    match arguments.args.first()? {
+        GenericArgument::Type(inner) => Some(inner),
+        _ => None,
+    }
+}
+
+fn is_static(lifetime: &Lifetime) -> bool {
+    lifetime.ident == "static"
+}
+
+fn is_temporary(reference: &TypeReference) -> bool {
+    !reference.lifetime.as_ref().is_some_and(is_static)
+}
+
+/// The `T` of `&T`, unless the reference is `'static`.
+pub(crate) fn referent(ty: &Type) -> Option<&Type> {
+    match bare(ty) {
+        Type::Reference(reference) if is_temporary(reference) => Some(&reference.elem),
+        _ => None,
+    }
+}
+
+/// Whether this is `&[T]`, `Vec<T>` or `&Vec<T>`.
+pub(crate) fn is_list(ty: &Type) -> bool {
+    let list = referent(ty).unwrap_or(ty);
+    matches!(bare(list), Type::Slice(_)) || inside("Vec", list).is_some()
+}
+
+/// Whether this type is sure to be `Serialize`, so that no error needs wording for it.
+pub(crate) fn is_primitive(ty: &Type) -> bool {
+    const NAMES: &str = "u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize bool char str String";
+    let Type::Path(path) = bare(referent(ty).unwrap_or(ty)) else {
+        return false;
+    };
+    NAMES.split(' ').any(|name| path.path.is_ident(name))
+}
+
+/// The first part of a type that `test` picks out. Function types are skipped: their borrows are
+/// their own.
+pub(crate) fn find(ty: &Type, test: fn(&Type) -> bool) -> Option<&Type> {
+    struct Finder<'a>(fn(&Type) -> bool, Option<&'a Type>);
+
+    impl<'a> Visit<'a> for Finder<'a> {
+        fn visit_type(&mut self, ty: &'a Type) {
+            if self.1.is_none() && (self.0)(ty) {
+                self.1 = Some(ty);
+            } else if !matches!(ty, Type::FnPtr(_)) {
+                visit::visit_type(self, ty);
+            }
+        }
+
+        fn visit_path_arguments(&mut self, arguments: &'a PathArguments) {
+            if !matches!(arguments, PathArguments::Parenthesized(_)) {
+                visit::visit_path_arguments(self, arguments);
+            }
+        }
+    }
+
+    let mut finder = Finder(test, None);
+    finder.visit_type(ty);
+    finder.1
+}
+
+/// Whether the outermost layer of a type borrows.
+pub(crate) fn borrows(ty: &Type) -> bool {
+    let borrowing =
+        |a: &GenericArgument| matches!(a, GenericArgument::Lifetime(l) if !is_static(l));
+    match ty {
+        Type::Reference(reference) => is_temporary(reference),
+        Type::Path(path) => path.path.segments.iter().any(|segment| {
+            matches!(&segment.arguments, PathArguments::AngleBracketed(list) if list.args.iter().any(borrowing))
+        }),
+        _ => false,
+    }
+}
+
+pub(crate) fn is_mutable_reference(ty: &Type) -> bool {
+    matches!(ty, Type::Reference(reference) if reference.mutability.is_some())
+}
+
+pub(crate) fn is_hash_set(ty: &Type) -> bool {
+    let Type::Path(path) = ty else { return false };
+    path.path
+        .segments
+        .last()
+        .is_some_and(|last| last.ident.to_string().ends_with("HashSet"))
+}

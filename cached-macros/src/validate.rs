@@ -1,0 +1,325 @@
+//! Refuses what cannot work, on the user's token and with the fix. The rules on options alone are
+//! those of `Cache::builder`.
+
+use proc_macro2::Span;
+use quote::ToTokens;
+use syn::visit::{self, Visit};
+use syn::{Error, Expr, Ident, Result, Type};
+
+use crate::function::{Argument, Function};
+use crate::options::{Options, Value, as_ident, nearest};
+use crate::types;
+
+fn refuse(culprit: Option<impl ToTokens>, message: impl std::fmt::Display) -> Result<()> {
+    culprit.map_or(Ok(()), |culprit| Err(Error::new_spanned(culprit, message)))
+}
+
+/// What no option can mend.
+pub(crate) fn signature(function: &Function) -> Result<()> {
+    let output = &function.output;
+    refuse(
+        types::find(output, |ty| matches!(ty, Type::ImplTrait(_))),
+        "a cached function cannot return `impl Trait`; name the type, or return an `Arc<dyn Trait + Send + Sync>`",
+    )?;
+    refuse(
+        types::find(output, types::borrows),
+        "a cached value outlives the call, so it cannot borrow; return an owned type, such as `String`, `Vec<T>` or `Arc<T>`",
+    )?;
+    let mut parameters = function.item.sig.generics.type_params();
+    refuse(
+        parameters
+            .any(
+                |p| matches!(types::bare(output), Type::Path(path) if path.path.is_ident(&p.ident)),
+            )
+            .then_some(output),
+        "this type parameter could be a `Result`, whose errors would then be cached; return `Result<T, E>` or `Option<T>`",
+    )?;
+    let mut arguments = function.arguments.iter();
+    refuse(
+        arguments.find_map(|argument| types::find(&argument.ty, types::is_mutable_reference)),
+        "a cached function cannot take `&mut`: a hit would skip the change, and a transaction's uncommitted rows would be cached; take a shared reference, such as `&Pool`",
+    )
+}
+
+pub(crate) fn options(options: &Options, function: &Function) -> Result<()> {
+    if options.get("ttl").is_none() {
+        let message = r#"`ttl` is required; add `ttl = "5m"`, or how long a value stays fresh"#;
+        return Err(Error::new(Span::call_site(), message));
+    }
+    ranges(options)?;
+    combinations(options)?;
+    expressions(options, function)?;
+    key(options, function)?;
+    batch(options, function)?;
+    if options.is_on("inline") {
+        return Ok(());
+    }
+    function.arguments.iter().try_for_each(can_be_owned)
+}
+
+/// Refuses the option `name`, if it is given and `wrong`.
+fn option(
+    options: &Options,
+    name: &str,
+    wrong: bool,
+    message: impl std::fmt::Display,
+) -> Result<()> {
+    refuse(
+        options
+            .get(name)
+            .filter(|_| wrong)
+            .map(|setting| &setting.name),
+        message,
+    )
+}
+
+fn ranges(options: &Options) -> Result<()> {
+    let outside = |name, allowed: fn(f64) -> bool| matches!(options.value(name), Some(Value::Float(number)) if !allowed(*number));
+    option(
+        options,
+        "jitter",
+        outside("jitter", |jitter| (0.0..1.0).contains(&jitter)),
+        "`jitter` is a fraction from 0 up to, but not including, 1; for ±10% write `jitter = 0.1`",
+    )?;
+    option(
+        options,
+        "beta",
+        outside("beta", |beta| beta > 0.0 && beta.is_finite()),
+        "`beta` must be a finite number above 0; the default is `beta = 1.0`",
+    )?;
+    for (name, message) in [
+        (
+            "ttl",
+            r#"a `ttl` of zero would store nothing; give a duration such as "1s", or use `capacity = 0` to only share loads"#,
+        ),
+        (
+            "max_loads",
+            "`max_loads = 0` would never load; use 1 or more",
+        ),
+        (
+            "lease",
+            r#"`lease` must be longer than zero; the default is "5s""#,
+        ),
+        (
+            "wait_timeout",
+            r#"`wait_timeout` must be longer than zero; the default is "10s""#,
+        ),
+        (
+            "load_timeout",
+            "`load_timeout` must be longer than zero; for no limit, remove it",
+        ),
+    ] {
+        option(options, name, options.is_zero(name), message)?;
+    }
+    Ok(())
+}
+
+fn combinations(options: &Options) -> Result<()> {
+    let strategy = |name| options.is("strategy", name);
+    let serves_stale =
+        strategy("swr") || (options.get("stale").is_some() && !options.is_zero("stale"));
+    let rules = [
+        (
+            "beta",
+            !strategy("xfetch"),
+            r#"`beta` tunes early refreshes; add `strategy = "xfetch"`, or remove `beta`"#,
+        ),
+        (
+            "distributed",
+            strategy("lock") && !options.is_on("distributed"),
+            r#"`strategy = "lock"` is always distributed; use `strategy = "singleflight"` for one process"#,
+        ),
+        (
+            "lease",
+            !options.is_distributed(),
+            "`lease` is the life of a lock in Redis; add `distributed`, or remove `lease`",
+        ),
+        (
+            "ttl_for",
+            strategy("swr") && options.get("stale").is_none(),
+            r#"with "swr" and `ttl_for`, add `stale = ".."`: its default, a whole `ttl`, could far outlast a short-lived value"#,
+        ),
+        (
+            "stale",
+            strategy("swr") && options.is_zero("stale"),
+            r#""swr" with a `stale` of zero never serves a stale value; remove one of them"#,
+        ),
+        (
+            "inline",
+            options.is_on("inline") && (strategy("xfetch") || serves_stale),
+            r#"an `inline` load needs a caller to run it, so it cannot refresh in the background; remove `inline`, or "xfetch", "swr" and `stale`"#,
+        ),
+    ];
+    rules
+        .into_iter()
+        .try_for_each(|(name, wrong, message)| option(options, name, wrong, message))
+}
+
+fn expressions(options: &Options, function: &Function) -> Result<()> {
+    refuse(
+        options
+            .expression("tags")
+            .filter(|tags| !matches!(tags, Expr::Array(_))),
+        r#"`tags` is a list in brackets, like `tags = ["catalogue", format!("user:{id}")]`"#,
+    )?;
+    refuse(
+        options
+            .expression("crate")
+            .filter(|path| !matches!(path, Expr::Path(_))),
+        "`crate` is a path without quotes, like `crate = my_name_for_it`",
+    )?;
+    refuse(
+        options
+            .expression("name")
+            .filter(|name| name.to_token_stream().to_string() == r#""""#),
+        r#"`name` is empty; write one, like `name = "products"`"#,
+    )?;
+    let per_call = |name: &Ident| {
+        ["key", "tags", "fallback", "batch", "crate"]
+            .iter()
+            .any(|n| name == n)
+    };
+    for setting in options.iter().filter(|setting| !per_call(&setting.name)) {
+        if let Value::Expression(expression) = &setting.value {
+            let mut reads = ArgumentReads(function, None);
+            reads.visit_expr(expression);
+            let name = &setting.name;
+            let instead = if name == "ttl" {
+                "; for a ttl that varies, use `ttl_for = |value| ..`"
+            } else {
+                ""
+            };
+            refuse(
+                reads.1,
+                format!(
+                    "`{name}` is evaluated once for all calls, so it cannot read an argument{instead}"
+                ),
+            )?;
+        }
+    }
+    Ok(())
+}
+
+/// Finds a read of an argument. Where a name could be shadowed, the compiler is left to judge.
+struct ArgumentReads<'a>(&'a Function, Option<&'a Ident>);
+
+impl<'a> Visit<'a> for ArgumentReads<'a> {
+    fn visit_expr(&mut self, expression: &'a Expr) {
+        match (expression, as_ident(expression)) {
+            (_, Some(name)) if self.0.argument(name).is_some() => self.1 = Some(name),
+            (Expr::Closure(_) | Expr::Block(_) | Expr::Match(_) | Expr::If(_), _) => {}
+            (Expr::Call(call), _) => call
+                .args
+                .iter()
+                .for_each(|argument| self.visit_expr(argument)),
+            _ => visit::visit_expr(self, expression),
+        }
+    }
+}
+
+fn known<'a>(function: &'a Function, name: &Ident) -> Result<&'a Argument> {
+    function.argument(name).ok_or_else(|| {
+        let all = function
+            .arguments
+            .iter()
+            .flat_map(|argument| &argument.names);
+        let all: Vec<_> = all.map(Ident::to_string).collect();
+        let help = match nearest(&name.to_string(), all.iter().map(String::as_str)) {
+            Some(guess) => format!("did you mean `{guess}`?"),
+            None if all.is_empty() => "it has none".into(),
+            None => format!("it has `{}`", all.join("`, `")),
+        };
+        Error::new(
+            name.span(),
+            format!("the function has no argument `{name}`; {help}"),
+        )
+    })
+}
+
+fn key(options: &Options, function: &Function) -> Result<()> {
+    let (skipped, secret) = (options.names("skip"), options.names("secret"));
+    let reads = |option, name: &Ident| {
+        options
+            .expression(option)
+            .is_some_and(|e| crate::rename::mentions(e.to_token_stream(), name))
+    };
+    for names in [skipped, secret] {
+        for (place, name) in names.iter().enumerate() {
+            known(function, name)?;
+            refuse(
+                names[..place].contains(name).then_some(name),
+                format!("`{name}` is named twice; keep one"),
+            )?;
+        }
+    }
+    refuse(
+        secret.iter().find(|name| skipped.contains(name)),
+        "this argument is both skipped and secret; `skip` leaves it out of the key and `secret` puts its digest in, so keep one",
+    )?;
+    refuse(
+        skipped.iter().find(|name| reads("key", name)),
+        "this argument is skipped, but `key` reads it; `key` alone says what the key is, so remove `skip`",
+    )?;
+    refuse(
+        secret.iter().find(|name| reads("tags", name)),
+        "`tags` reads this secret argument, and tags are sent to Redis as they are; tag by something else",
+    )?;
+    let in_key = |argument: &&Argument| match options.key_parts() {
+        Some(parts) => parts
+            .into_iter()
+            .filter_map(as_ident)
+            .any(|name| argument.names.contains(name)),
+        None => !argument.is_among(skipped),
+    };
+    let mut in_key = function.arguments.iter().filter(in_key);
+    refuse(
+        in_key.find_map(|argument| types::find(&argument.ty, types::is_hash_set)),
+        "a `HashSet` has no fixed order, so equal sets could get different keys; use a `BTreeSet`",
+    )
+}
+
+fn batch(options: &Options, function: &Function) -> Result<()> {
+    let Some(expression) = options.expression("batch") else {
+        return Ok(());
+    };
+    let Some(name) = options.batch() else {
+        return refuse(
+            Some(expression),
+            "`batch` names an argument, like `batch = ids`",
+        );
+    };
+    let ids = known(function, name)?;
+    refuse(
+        (!types::is_list(&ids.ty)).then_some(&ids.ty),
+        "the `batch` argument is a list of ids: `&[Id]` or `Vec<Id>`",
+    )?;
+    let list = types::referent(&ids.ty).unwrap_or(&ids.ty);
+    refuse(
+        types::find(list, types::borrows),
+        "the ids of a batch are keys of the map that it returns, so they cannot borrow; use an owned id, such as `String`",
+    )?;
+    refuse(
+        options
+            .names("skip")
+            .iter()
+            .find(|skipped| *skipped == name),
+        "each id of a batch is part of its own key; remove it from `skip`",
+    )?;
+    let mut parts = options.key_parts().into_iter().flatten();
+    refuse(
+        parts.find(|part| as_ident(part).is_none() && ids.is_read_by(part)),
+        format!(
+            "each id is added to `key` by itself, so `key` cannot compute with `{name}`; leave it out"
+        ),
+    )
+}
+
+/// A load copies `&T` and `Option<&T>`. Any other borrow cannot follow it into its task.
+fn can_be_owned(argument: &Argument) -> Result<()> {
+    let optional = types::inside("Option", &argument.ty);
+    let copied = types::referent(optional.unwrap_or(&argument.ty));
+    refuse(
+        types::find(copied.unwrap_or(&argument.ty), types::borrows),
+        "a load runs in a task that outlives callers who give up, and it cannot take its own copy of this borrow; pass an owned value, or add `inline` to the attribute to run the load in the caller",
+    )
+}
