@@ -1,0 +1,132 @@
+//! Guarantee 3: a cancelled or panicking loader delays nobody.
+
+use crate::support::*;
+
+cached!(get, ttl = "1m");
+
+#[tokio::test(start_paused = true)]
+async fn the_waiters_get_the_value_of_an_aborted_first_caller() {
+    let _guard = isolate();
+    let origin = Origin::taking(ms(50));
+    let first = start(get(origin, 1)).await;
+    let waiters = herd(99, |_| timed(get(origin, 1)));
+    sleep(ms(10)).await;
+    first.abort();
+    assert_all(waiters.await, (Ok(1), ms(49)));
+    assert_eq!(origin.loads(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_load_lands_although_every_caller_gave_up() {
+    let _guard = isolate();
+    let origin = Origin::taking(ms(50));
+    for _ in 0..2 {
+        let results = herd(100, |_| timeout(ms(20), get(origin, 1))).await;
+        assert!(results.iter().all(Result::is_err));
+    }
+    sleep(ms(11)).await;
+    assert_eq!(get(origin, 1).peek().await, Some(1));
+    assert_eq!(origin.loads(), 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_new_caller_joins_the_load_that_a_waiter_left() {
+    let _guard = isolate();
+    let origin = Origin::taking(ms(50));
+    let first = start(get(origin, 1)).await;
+    start(get(origin, 1)).await.abort();
+    sleep(ms(1)).await;
+    assert_eq!(get(origin, 1).await, Ok(1));
+    assert_eq!((first.await, origin.loads()), (Ok(1), 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_waiter_that_is_no_longer_polled_holds_nobody_up() {
+    let _guard = isolate();
+    let origin = Origin::taking(ms(50));
+    let mut parked = Box::pin(get(origin, 1));
+    assert_eq!((&mut parked).now_or_never(), None);
+    assert_all(herd(10, |_| timed(get(origin, 1))).await, (Ok(1), ms(50)));
+    assert_eq!(parked.await, Ok(1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_reaches_its_callers_and_the_next_call_loads_afresh() {
+    cached!(inline, ttl = "1m", inline);
+    cached!(
+        guarded,
+        ttl = "1m",
+        error_ttl = "1m",
+        fallback = 0,
+        max_loads = 1
+    );
+    let _guard = isolate();
+    for_each!(get in [get, inline, guarded] {
+        let origin = Origin::taking(ms(50));
+        origin.panic_once();
+        for (message, took) in herd(10, |_| timed(panic_of(get(origin, 1)))).await {
+            assert!(message.contains(Origin::PANIC), "{message}");
+            assert_eq!(took, ms(50));
+        }
+        assert_eq!(get(origin, 1).await, Ok(2));
+    });
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_in_a_background_refresh_reaches_no_reader() {
+    cached!(get, ttl = "1s", stale = "1m");
+    let _guard = isolate();
+    let origin = Origin::taking(ms(50));
+    assert_eq!(get(origin, 1).await, Ok(1));
+    origin.panic_once();
+    for expected in [1, 1, 3] {
+        sleep(ms(1001)).await;
+        assert_eq!(get(origin, 1).await, Ok(expected));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_in_an_option_leaves_no_caller_stuck() {
+    fn spare_the_rest<T>(value: &u32, answer: T) -> T {
+        assert_ne!(*value, 1, "the option blew up");
+        answer
+    }
+    cached!(
+        timed_by_value,
+        ttl = "1m",
+        ttl_for = |v| spare_the_rest(v, secs(1))
+    );
+    cached!(weighed, ttl = "1m", weigher = |v| spare_the_rest(v, 1));
+    let _guard = isolate();
+    for_each!(get in [timed_by_value, weighed] {
+        let origin = Origin::taking(ms(50));
+        for (_, took) in herd(3, |_| timed(panic_of(get(origin, 1)))).await {
+            assert_eq!(took, ms(50));
+        }
+        assert_eq!(spawn(get(origin, 1)).await, Ok(2));
+    });
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_while_copying_an_argument_leaves_no_caller_stuck() {
+    struct Pool {
+        broken: bool,
+    }
+    impl Clone for Pool {
+        fn clone(&self) -> Self {
+            assert!(!self.broken, "the copy blew up");
+            Self { broken: false }
+        }
+    }
+    #[stampede_cached(ttl = "1m", skip(pool))]
+    async fn is_broken(pool: &Pool) -> bool {
+        pool.broken
+    }
+    let _guard = isolate();
+    let message = panic_of(is_broken(&Pool { broken: true })).await;
+    assert!(message.contains("the copy blew up"), "{message}");
+    assert_eq!(
+        timed(is_broken(&Pool { broken: false })).await,
+        (false, ms(0))
+    );
+}

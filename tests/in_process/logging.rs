@@ -1,0 +1,107 @@
+//! What reaches `tracing`: the caller's span, and never a key or a value.
+
+use std::sync::Mutex;
+
+use tracing::Instrument;
+
+use crate::support::*;
+
+#[derive(Clone, Default)]
+struct Log(Arc<Mutex<Vec<u8>>>);
+
+impl Log {
+    /// Records all that this thread logs until the guard drops.
+    fn capture() -> (Self, impl Sized) {
+        // With one subscriber alone, tracing lets a thread that has none switch a call site off.
+        let second = tracing::Dispatch::new(tracing_subscriber::registry());
+        let log = Self::default();
+        let writer = log.clone();
+        let subscriber = tracing_subscriber::fmt()
+            .with_max_level(tracing::Level::TRACE)
+            .with_writer(move || writer.clone())
+            .finish();
+        (log, (tracing::subscriber::set_default(subscriber), second))
+    }
+
+    fn lines_with(&self, text: &str) -> Vec<String> {
+        let log = String::from_utf8(self.0.lock().unwrap().clone()).unwrap();
+        log.lines()
+            .filter(|line| line.contains(text))
+            .map(Into::into)
+            .collect()
+    }
+}
+
+impl std::io::Write for Log {
+    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
+        self.0.lock().unwrap().write(bytes)
+    }
+
+    fn flush(&mut self) -> std::io::Result<()> {
+        Ok(())
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_bodys_events_are_in_the_span_of_the_caller_that_started_it() {
+    #[stampede_cached(ttl = "1s", strategy = "swr")]
+    async fn get() {
+        sleep(ms(50)).await;
+        tracing::info!("querying");
+    }
+    let _guard = isolate();
+    let (log, _capturing) = Log::capture();
+    for request in 0..2 {
+        get()
+            .instrument(tracing::info_span!("request", request))
+            .await;
+        sleep(ms(1500)).await;
+    }
+    let lines = log.lines_with("querying");
+    assert_eq!(lines.len(), 2);
+    assert!(lines[0].contains("request{request=0}"), "{lines:?}");
+    assert!(lines[1].contains("request{request=1}"), "{lines:?}");
+}
+
+#[tokio::test(start_paused = true)]
+async fn logs_hold_neither_keys_nor_values() {
+    #[stampede_cached(
+        ttl = "1s",
+        stale = "1m",
+        wait_timeout = "1s",
+        skip(origin),
+        secret(token)
+    )]
+    async fn account(origin: Origin, email: &str, token: &str) -> Result<String, Failure> {
+        tracing::info!("querying");
+        origin
+            .read()
+            .await
+            .map(|_| format!("private value of {email} {token}"))
+    }
+    let _guard = isolate();
+    let (log, _capturing) = Log::capture();
+    let origin = Origin::taking(secs(2));
+    let call = || account(origin, "private@example.com", "private-token");
+    herd(3, |_| call()).await;
+    origin.fail(Failure::Down);
+    for _ in 0..3 {
+        sleep(secs(5)).await;
+        call().await.unwrap();
+        origin.panic_once();
+    }
+    call().invalidate().await.unwrap();
+    assert!(log.lines_with("querying").len() >= 4);
+    assert_eq!(log.lines_with("private"), [""; 0]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_distributed_function_without_redis_says_so_once() {
+    cached!(get, ttl = "1m", distributed);
+    let _guard = isolate();
+    let (log, _capturing) = Log::capture();
+    let origin = Origin::instant();
+    herd(10, |i| get(origin, i % 5)).await;
+    assert_eq!(origin.loads(), 5);
+    assert_eq!(log.lines_with("Redis").len(), 1, "{:?}", log.lines_with(""));
+}

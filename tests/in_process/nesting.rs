@@ -1,0 +1,121 @@
+//! Cached functions that await cached functions.
+
+use crate::support::*;
+
+const FIB_80: u64 = 23_416_728_348_467_685;
+
+#[tokio::test(start_paused = true)]
+async fn a_cached_function_awaits_another_with_the_same_arguments() {
+    cached!(inner, ttl = "1m", max_loads = 1);
+    #[stampede_cached(ttl = "1m", skip(origin), max_loads = 1)]
+    async fn outer(origin: Origin, id: u32) -> Result<u32, Failure> {
+        Ok(inner(origin, id).await? + 100)
+    }
+    let _guard = isolate();
+    let origin = Origin::taking(ms(50));
+    let direct = spawn(inner(origin, 1));
+    assert_all(herd(10, |_| outer(origin, 1)).await, Ok(101));
+    assert_eq!((direct.await, origin.loads()), (Ok(1), 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn recursion_loads_each_key_once_also_with_one_permit() {
+    #[stampede_cached(ttl = "1m")]
+    async fn free(n: u64) -> u64 {
+        if n < 2 {
+            n
+        } else {
+            free(n - 1).await + free(n - 2).await
+        }
+    }
+    #[stampede_cached(ttl = "1m", max_loads = 1)]
+    async fn bounded(n: u64) -> u64 {
+        if n < 2 {
+            n
+        } else {
+            bounded(n - 1).await + bounded(n - 2).await
+        }
+    }
+    #[stampede_cached(ttl = "1m", max_loads = 1)]
+    async fn joined(n: u64) -> u64 {
+        if n < 2 {
+            n
+        } else {
+            join_all([joined(n - 1), joined(n - 2)]).await.iter().sum()
+        }
+    }
+    #[stampede_cached(ttl = "1m", max_loads = 1, inline)]
+    async fn inline(n: u64) -> u64 {
+        if n < 2 {
+            n
+        } else {
+            inline(n - 1).await + inline(n - 2).await
+        }
+    }
+    let _guard = isolate();
+    for_each!(fib in [free, bounded, joined, inline] {
+        assert_eq!(timed(spawn(fib(80))).await, (FIB_80, ms(0)));
+    });
+    assert_all(
+        stampede_cached::stats()
+            .iter()
+            .map(|stats| stats.loads)
+            .collect(),
+        81,
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn deep_recursion_does_not_overflow_the_stack() {
+    #[stampede_cached(ttl = "1m")]
+    async fn depth(n: u32) -> u32 {
+        if n == 0 { 0 } else { depth(n - 1).await + 1 }
+    }
+    let _guard = isolate();
+    assert_eq!(depth(5000).await, 5000);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_function_that_awaits_its_own_key_panics_at_once() {
+    #[stampede_cached(ttl = "1m")]
+    async fn selfish(id: u32) -> u32 {
+        selfish(id).await
+    }
+    #[stampede_cached(ttl = "1m", inline)]
+    async fn selfish_inline(id: u32) -> u32 {
+        selfish_inline(id).await
+    }
+    #[stampede_cached(ttl = "1m")]
+    async fn selfish_ring(id: u32) -> u32 {
+        selfish_ring((id + 1) % 3).await
+    }
+    let _guard = isolate();
+    for_each!(get in [selfish, selfish_inline, selfish_ring] {
+        let (message, took) = timed(panic_of(spawn(get(1)))).await;
+        assert!(message.contains("selfish") && message.contains("own key"), "{message}");
+        assert_eq!(took, ms(0));
+    });
+}
+
+#[tokio::test(start_paused = true)]
+async fn two_loads_that_await_each_other_panic_instead_of_hanging() {
+    #[stampede_cached(ttl = "1m")]
+    async fn partner(id: u32) -> u32 {
+        sleep(ms(10)).await;
+        partner(1 - id).await
+    }
+    let _guard = isolate();
+    for message in herd(2, |id| panic_of(partner(id))).await {
+        assert!(message.contains("own key"), "{message}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_may_read_the_value_that_it_replaces() {
+    #[stampede_cached(ttl = "1m")]
+    async fn counter() -> u32 {
+        counter().peek().await.unwrap_or(0) + 1
+    }
+    let _guard = isolate();
+    assert_eq!([counter().await, counter().refresh().await], [1, 2]);
+}
