@@ -1,0 +1,56 @@
+//! Ordinary type errors, in an option or in the body, point at the user's own token.
+
+use stampede_cached::stampede_cached;
+
+const SECONDS: u64 = 300;
+
+#[stampede_cached(ttl = SECONDS)]
+async fn ttl_is_no_duration() {}
+
+#[stampede_cached(ttl = "5m", ttl_for = |seconds| *seconds)]
+async fn ttl_for_gives_no_duration() -> u64 {
+    1
+}
+
+#[stampede_cached(ttl = "5m", weigher = str::len)]
+async fn weigher_takes_another_type() -> u64 {
+    1
+}
+
+#[stampede_cached(ttl = "5m", fallback = Ok(0))]
+async fn fallback_is_no_value() -> Result<u32, String> {
+    Ok(1)
+}
+
+#[stampede_cached(ttl = "5m", error = |error| error.len())]
+async fn error_gives_another_type() -> Result<u32, String> {
+    Ok(1)
+}
+
+#[stampede_cached(ttl = "5m", key = nosuch)]
+async fn key_names_nothing() {}
+
+#[stampede_cached(ttl = "5m", name = products)]
+async fn name_without_quotes() {}
+
+#[stampede_cached(ttl = "5m", tags = [ids])]
+async fn tag_is_no_text(ids: Vec<u32>) -> usize {
+    ids.len()
+}
+
+#[stampede_cached(ttl = "5m")]
+async fn body_gives_another_type() -> u32 {
+    "one"
+}
+
+#[stampede_cached(ttl = "5m")]
+async fn length(text: &str) -> usize {
+    text.len()
+}
+
+async fn operations_are_checked_too() {
+    length(1).invalidate().await.unwrap();
+    length("text").set("four").await.unwrap();
+}
+
+fn main() {}
