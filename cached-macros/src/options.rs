@@ -257,6 +257,12 @@ impl Form {
             (Self::Duration, Some((Lit::Str(text), _))) => {
                 Value::Duration(crate::duration::parse(&text.value()).map_err(refuse)?)
             }
+            (Self::Duration, Some((Lit::Int(number), _))) => {
+                let number = number.base10_digits();
+                return Err(refuse(format!(
+                    r#"a duration is a string with a unit; write `{name} = "{number}s"` for seconds"#
+                )));
+            }
             (Self::Float(_), Some((Lit::Float(number), sign))) => {
                 Value::Float(sign * number.base10_parse::<f64>()?)
             }
@@ -308,7 +314,7 @@ pub(crate) fn nearest<'a>(
     let scored =
         candidates.map(|candidate| (strsim::damerau_levenshtein(&text, candidate), candidate));
     let (distance, best) = scored.min_by_key(|(distance, _)| *distance)?;
-    (distance <= best.len().div_ceil(3)).then_some(best)
+    (distance <= (best.len() / 3).max(1)).then_some(best)
 }
 
 fn unknown(name: &Ident) -> Error {

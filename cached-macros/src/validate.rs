@@ -122,7 +122,7 @@ fn combinations(options: &Options) -> Result<()> {
         (
             "beta",
             !strategy("xfetch"),
-            r#"`beta` tunes early refreshes; add `strategy = "xfetch"`, or remove `beta`"#,
+            r#"`beta` tunes early refreshes; it needs `strategy = "xfetch"`, which can be combined with `stale`"#,
         ),
         (
             "distributed",
@@ -147,7 +147,7 @@ fn combinations(options: &Options) -> Result<()> {
         (
             "inline",
             options.is_on("inline") && (strategy("xfetch") || serves_stale),
-            r#"an `inline` load needs a caller to run it, so it cannot refresh in the background; remove `inline`, or "xfetch", "swr" and `stale`"#,
+            r#"an `inline` load needs a caller to run it, so it cannot refresh in the background; remove `inline`, or what asks for that: "xfetch", "swr" or `stale`"#,
         ),
     ];
     rules
@@ -264,6 +264,12 @@ fn key(options: &Options, function: &Function) -> Result<()> {
         secret.iter().find(|name| reads("tags", name)),
         "`tags` reads this secret argument, and tags are sent to Redis as they are; tag by something else",
     )?;
+    refuse(
+        secret.iter().find(|name| {
+            options.get("key").is_some() && !reads("key", name) && options.batch() != Some(name)
+        }),
+        "`key` does not read this argument, so its values would all share one entry; add it to `key`, or remove it from `secret`",
+    )?;
     let in_key = |argument: &&Argument| match options.key_parts() {
         Some(parts) => parts
             .into_iter()
@@ -318,6 +324,10 @@ fn batch(options: &Options, function: &Function) -> Result<()> {
 fn can_be_owned(argument: &Argument) -> Result<()> {
     let optional = types::inside("Option", &argument.ty);
     let copied = types::referent(optional.unwrap_or(&argument.ty));
+    refuse(
+        copied.filter(|ty| matches!(types::bare(ty), Type::TraitObject(_))),
+        "a load runs in a task that outlives callers who give up, and it cannot copy a `&dyn Trait`; take an `&Arc<dyn Trait>`, or add `inline` to the attribute to run the load in the caller",
+    )?;
     refuse(
         types::find(copied.unwrap_or(&argument.ty), types::borrows),
         "a load runs in a task that outlives callers who give up, and it cannot take its own copy of this borrow; pass an owned value, or add `inline` to the attribute to run the load in the caller",

@@ -6,6 +6,8 @@ mod clock;
 mod config;
 mod engine;
 mod error;
+#[cfg(feature = "redis")]
+mod fleet;
 mod flight;
 mod front;
 mod key;

@@ -35,10 +35,9 @@ pub(crate) struct Subject<'a> {
 }
 
 /// If the future of a change fails or is dropped, the change is replayed later as a removal, and
-/// until then the keys that it covers get no [`Session`].
+/// until then the keys that it covers get [`Answer::Alone`].
 pub(crate) trait Remote: Send + Sync {
-    /// `None` while the tier is of no use for this key.
-    fn session(&self, subject: Subject<'_>) -> Option<Box<dyn Session>>;
+    fn session(&self, subject: Subject<'_>) -> Box<dyn Session>;
 
     /// Removes what the notice names and tells the other processes. Gives `false`, and tells
     /// nobody, for a [`Notice::Value`] that was already gone.

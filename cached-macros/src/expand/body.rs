@@ -187,7 +187,7 @@ fn binding(argument: &Argument, lend: Option<TokenStream>) -> TokenStream {
         .plain_name()
         .is_none()
         .then(|| quote!(#[allow(unused_mut)] let mut #hidden = #hidden;));
-    quote!(#capture #(#attributes)* let #pattern = #value;)
+    quote!(#capture #[allow(clippy::no_effect_underscore_binding)] #(#attributes)* let #pattern = #value;)
 }
 
 /// Binds a batch's ids, which arrive as a `Vec`, with their declared type.

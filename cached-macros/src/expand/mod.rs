@@ -127,7 +127,11 @@ pub(crate) fn function(function: &Function, options: &Options) -> TokenStream {
     let mut receiver = TokenStream::new();
     for (input, Argument { hidden, .. }) in item.sig.inputs.iter_mut().zip(&function.arguments) {
         match input {
-            FnArg::Typed(typed) => *typed.pat = parse_quote!(#hidden),
+            FnArg::Typed(typed) => {
+                // They follow the pattern into the body.
+                typed.attrs.clear();
+                *typed.pat = parse_quote!(#hidden);
+            }
             FnArg::Receiver(this) => {
                 let token = this.self_token;
                 this.mutability = None;

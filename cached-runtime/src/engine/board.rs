@@ -39,9 +39,6 @@ pub(super) enum Effect {
 }
 
 impl Engine {
-    /// The most failures that `error_ttl` remembers.
-    const MOST_FAILURES: usize = 100_000;
-
     pub(super) fn board(self: &Arc<Self>, key: &Key, item: usize, mode: &Mode) -> Boarding {
         let mut locked = self.store.lock();
         let newest = locked.state().lanes.newest(key);
@@ -62,8 +59,7 @@ impl Engine {
             state.most_missed.record(self.store.hash(key), key);
         }
         if cause != Cause::Refresh
-            && let Some((failure, until)) = state.failures.get(key)
-            && clock::now() < *until
+            && let Some(failure) = state.failures.get(key)
         {
             return Boarding::Failed(failure.clone(), old);
         }
@@ -154,12 +150,12 @@ impl Engine {
                 old.meta().refresh_after.set(clock::now() + span);
             }
         };
+        if !flight.tags_hold() || matches!(effect, Effect::Store(entry, _) if !flight.vet(entry)) {
+            pause(locked, Duration::ZERO);
+            return false;
+        }
         match effect {
-            Effect::Store(entry, weight) if flight.vet(entry) => self.keep(locked, entry, *weight),
-            Effect::Store(..) => {
-                pause(locked, Duration::ZERO);
-                return false;
-            }
+            Effect::Store(entry, weight) => self.keep(locked, entry, *weight),
             Effect::Remove => Self::drop_value(locked, key, None),
             Effect::Pause(span) => pause(locked, *span),
             Effect::Fail(failure) => {
@@ -190,14 +186,12 @@ impl Engine {
     }
 
     fn remember(&self, locked: &mut Locked<'_>, flight: &Flight, failure: &Failure) {
-        let error_ttl = self.spec.policy.error_ttl;
-        let state = locked.state();
-        let lasts = !error_ttl.is_zero() && !matches!(failure, Failure::Panic(_));
-        if lasts && state.failures.len() < Self::MOST_FAILURES {
-            let until = clock::now() + error_ttl;
+        let policy = &self.spec.policy;
+        if !policy.error_ttl.is_zero() && !matches!(failure, Failure::Panic(_)) {
+            let (state, until) = (locked.state(), clock::now() + policy.error_ttl);
             state
                 .failures
-                .insert(flight.key.clone(), (failure.clone(), until));
+                .insert(flight, failure, until, policy.capacity);
             state.sweeper.expect(until);
         }
     }

@@ -213,10 +213,7 @@ impl Engine {
             claim: Claim::Peek,
             patience: Patience::TakeTurn,
         };
-        match tier.session(self.subject(key, tags)) {
-            Some(mut session) => session.look(want).await,
-            None => Answer::Alone,
-        }
+        tier.session(self.subject(key, tags)).look(want).await
     }
 
     pub(crate) async fn invalidate_if(

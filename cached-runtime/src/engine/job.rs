@@ -57,10 +57,7 @@ impl Job {
     pub(super) fn connect(&mut self) {
         self.flight.begin();
         let subject = self.engine.subject(&self.flight.key, self.flight.tags());
-        self.session = self
-            .engine
-            .value_tier()
-            .and_then(|tier| tier.session(subject));
+        self.session = self.engine.value_tier().map(|tier| tier.session(subject));
     }
 
     /// Asks the fleet, and acts on the answer. May give a refresh to run behind a value it found.

@@ -20,8 +20,6 @@ mod wait;
 
 use std::sync::{Arc, Once};
 
-use foldhash::HashMap;
-
 pub(crate) use board::Mode;
 pub(crate) use drive::Warming;
 pub(crate) use hit::Hit;
@@ -29,7 +27,7 @@ pub(crate) use loader::{Errands, Front, Loaded, Loader};
 pub(crate) use wait::{Served, Wait};
 
 use crate::clock::Time;
-use crate::flight::{Failure, Lanes, Permits, Ration};
+use crate::flight::{Lanes, Permits, Ration, RecentFailures};
 use crate::key::Key;
 use crate::memory::tags::Tags;
 use crate::memory::{self, Store};
@@ -55,8 +53,7 @@ pub(crate) struct Engine {
 #[derive(Default)]
 struct State {
     lanes: Lanes,
-    /// Failures that `error_ttl` keeps, and until when.
-    failures: HashMap<Key, (Failure, Time)>,
+    failures: RecentFailures,
     /// Counts invalidations, to fence the writes that are not flights.
     changes: u64,
     most_missed: MostMissed,

@@ -112,10 +112,7 @@ impl Engine {
             }
             state.sweeper.rested = now + rest;
             state.lanes.shrink();
-            state.failures.retain(|_, (_, until)| now < *until);
-            state.failures.shrink_to_fit();
-            let first_failure = state.failures.values().map(|(_, until)| *until).min();
-            state.sweeper.first_expiry = first_failure.unwrap_or(Time::NEVER);
+            state.sweeper.first_expiry = state.failures.expire(now);
             locked.slots()
         };
         for start in (0..slots).step_by(CHUNK as usize) {

@@ -3,6 +3,7 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use smallvec::SmallVec;
 
@@ -11,7 +12,7 @@ use super::drive::Jobs;
 use super::job::Job;
 use super::{Engine, Front, Mode};
 use crate::clock::{self, Time};
-use crate::flight::{Awaiting, Ending, Failure, Flight};
+use crate::flight::{Awaiting, Ending, Failure, Flight, Work};
 use crate::key::Key;
 use crate::memory::Entry;
 use crate::policy::OnTimeout;
@@ -75,6 +76,8 @@ impl Wait {
         };
         let joined = wait.board(keys, front);
         wait.engine.counters.coalesced.add(joined);
+        // Callers may all give up before their own timers fire, and a hung load would then stay.
+        wait.load_again(front, wait.engine.spec.policy.wait_timeout);
         wait
     }
 
@@ -143,7 +146,7 @@ impl Wait {
             self.collect(cx, front);
             let failed = |(_, served): &(usize, Served)| matches!(served, Served::Error(..));
             if self.seats.is_empty() || self.served.iter().any(failed) {
-                return Poll::Ready(std::mem::take(&mut self.served));
+                return Work::poll_resume(cx).map(|()| std::mem::take(&mut self.served));
             }
             let patience = self.engine.spec.policy.wait_timeout;
             let timer = self.timer.get_or_insert_with(|| Box::pin(sleep(patience)));
@@ -254,10 +257,8 @@ impl Wait {
     fn time_out(&mut self, front: &mut dyn Front) {
         let engine = self.engine.clone();
         let policy = &engine.spec.policy;
-        if policy.on_timeout == OnTimeout::Load {
-            // Also when a stand-in serves this caller, so that the next ones need not wait.
-            self.load_again(front);
-        }
+        // Also when a stand-in serves this caller, so that the next ones need not wait.
+        self.load_again(front, Duration::ZERO);
         for seat in std::mem::take(&mut self.seats) {
             let stand_in = engine.stand_in(seat.flight.old());
             let source = seat.driver.map_or(Source::Joined, |_| Source::Loaded);
@@ -272,20 +273,26 @@ impl Wait {
         }
         // The function's one extra load may be taken, so ask again well within another timeout.
         self.timer = Some(Box::pin(sleep(
-            policy.wait_timeout.div_f32(4.0).max(Self::SHORTEST_RETRY),
+            (policy.wait_timeout / 4).max(Duration::from_millis(1)),
         )));
     }
 
-    const SHORTEST_RETRY: std::time::Duration = std::time::Duration::from_millis(1);
-
-    fn load_again(&mut self, front: &mut dyn Front) {
-        let engine = &self.engine;
-        let stuck = |seat: &&mut Seat| seat.driver.is_none() && seat.flight.is_loading();
+    /// Starts the function's one extra load for the flights that this caller joined, and whose
+    /// load has run for `at_least`.
+    fn load_again(&mut self, front: &mut dyn Front, at_least: Duration) {
+        let (engine, policy) = (&self.engine, &self.engine.spec.policy);
+        if policy.on_timeout != OnTimeout::Load {
+            return;
+        }
+        let overdue = |since: Time| since.elapsed() >= at_least;
+        let stuck = |seat: &&mut Seat| {
+            seat.driver.is_none() && seat.flight.loading_since().is_some_and(overdue)
+        };
         let stuck: Vec<_> = self.seats.iter_mut().filter(stuck).collect();
         if stuck.is_empty() || !front.can_load() {
             return;
         }
-        let Some(turn) = engine.ration.try_take(engine.spec.policy.wait_timeout) else {
+        let Some(turn) = engine.ration.try_take(policy.wait_timeout) else {
             return;
         };
         let enlist = |seat: &mut Seat| {

@@ -69,19 +69,14 @@ key_part! {
     note = "a load runs in a task that outlives callers who give up, so on a miss it clones what is borrowed",
     note = "derive `Clone`, take an `&Arc<{Self}>`, or add `inline` to the attribute to run the load in the caller"
 )]
-pub trait OwnArgument {
-    /// The copy.
-    type Owned: Borrow<Self>;
-
+pub trait OwnArgument<O> {
     /// Makes the copy.
-    fn own(&self) -> Self::Owned;
+    fn own(&self) -> O;
 }
 
 #[diagnostic::do_not_recommend]
-impl<T: ToOwned + ?Sized> OwnArgument for T {
-    type Owned = T::Owned;
-
-    fn own(&self) -> T::Owned {
+impl<T: ToOwned<Owned = O> + ?Sized, O> OwnArgument<O> for T {
+    fn own(&self) -> O {
         self.to_owned()
     }
 }
@@ -127,7 +122,7 @@ impl<T: Clone> CopyArgument for T {
 pub struct Owned<T: ?Sized, O>(O, std::marker::PhantomData<fn(&T)>);
 
 /// Copies a borrowed argument.
-pub fn own<T: OwnArgument + ?Sized>(argument: &T) -> Owned<T, T::Owned> {
+pub fn own<T: OwnArgument<O> + ?Sized, O>(argument: &T) -> Owned<T, O> {
     Owned(argument.own(), std::marker::PhantomData)
 }
 

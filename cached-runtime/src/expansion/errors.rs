@@ -24,8 +24,8 @@ impl<E: Send + 'static> CacheError for E {}
 #[diagnostic::on_unimplemented(
     message = "every caller that shares a failed load gets its error, but `{Self}` cannot be cloned",
     label = "this error type is not `Clone`",
-    note = "simplest: return `Result<_, Arc<{Self}>>`; `?` on a `{Self}` still works in the body",
-    note = "or, if the type is yours, derive `Clone` and put what is not `Clone` in an `Arc`, as in `Database(#[from] Arc<sqlx::Error>)`; then write `.map_err(Arc::new)?`",
+    note = "if the type is yours: derive `Clone`, and keep what is not `Clone` in an `Arc`, as in `Database(#[source] Arc<sqlx::Error>)`; `?` goes on working if you write its `From` by hand: `fn from(e: sqlx::Error) -> Self {{ Self::Database(Arc::new(e)) }}`",
+    note = "if it is another crate's: return `Result<T, Arc<{Self}>>`, and end the body with `Ok(..?)`",
     note = "or say how to copy it, in the attribute: `error = |e| ..`"
 )]
 pub trait CloneError {}
@@ -146,6 +146,14 @@ impl IoCopier<io::Error> {
             Some(code) => io::Error::from_raw_os_error(code),
             None => io::Error::new(error.kind(), Chain::of(error)),
         }
+    }
+}
+
+/// This is not `Send`, which [`CacheError`] reports. A second error would only mislead.
+impl IoCopier<Box<dyn StdError>> {
+    /// No way to copy.
+    pub fn find(&self) -> fn(&Box<dyn StdError>) -> Box<dyn StdError> {
+        unreachable!("the function does not compile")
     }
 }
 

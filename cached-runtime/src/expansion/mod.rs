@@ -18,7 +18,7 @@ pub use crate::front::Refused;
 use crate::front::{Batch, Body, Inline, InlineRounds, Rounds, Shape, Single, Slot, TaskRounds};
 use crate::key::Key;
 pub use crate::key::KeyWriter;
-use crate::{BatchCall, Call};
+use crate::{BatchCall, Call, Load};
 
 /// The call of a plain function.
 #[inline(always)]
@@ -30,15 +30,17 @@ pub fn call<H, A, B, T, P, S>(
     start: fn(A) -> B,
     tags: T,
     fallback: P,
-) -> Call<Single<'static, H, A, B, T, P, S>>
+) -> Call<impl Load<Output = H::Output>>
 where
-    H: Shape<Value: CacheValue, Error: CacheError>,
-    B: Body,
+    H: Shape<Value: CacheValue, Error: CacheError> + 'static,
+    B: Body<Output = H::Output>,
     T: Fn(A) -> (A, Vec<String>),
     P: Fn(A) -> (A, S),
     S: FnOnce() -> H::Value,
 {
-    Call::new(Single::new(slot, key, arguments, start, tags, fallback))
+    Call::new(Single::<H, _, _, _, _, _>::new(
+        slot, key, arguments, start, tags, fallback,
+    ))
 }
 
 /// The call of a batch function.
@@ -50,14 +52,17 @@ pub fn batch_call<H, A, Id, V, G>(
     start: fn(A) -> G,
     tags: fn(A, Vec<Id>) -> Vec<String>,
     fallback: fn(A, Vec<Id>) -> V,
-) -> BatchCall<Batch<H, A, Id, V, G>>
+) -> BatchCall<impl Load<Output = H::Output>>
 where
-    H: Shape<Value: BatchMap<Id = Id, Value = V>, Error: CacheError>,
-    Id: Clone + Eq + Hash,
+    H: Shape<Value: BatchMap<Id, V>, Error: CacheError> + 'static,
+    A: Clone,
+    Id: Clone + Eq + Hash + Send + Sync + 'static,
     V: CacheValue,
-    G: Rounds<Id>,
+    G: Rounds<Id, Body: Future<Output = H::Output>>,
 {
-    BatchCall::new(Batch::new(slot, keyed, arguments, start, tags, fallback))
+    BatchCall::new(Batch::<H, _, _, _, _>::new(
+        slot, keyed, arguments, start, tags, fallback,
+    ))
 }
 
 /// Pairs each id of a batch with its key.

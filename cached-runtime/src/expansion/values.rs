@@ -1,6 +1,7 @@
 //! What a return type must be, and whether it is a `Result`.
 
 use std::collections::{BTreeMap, HashMap};
+use std::hash::{BuildHasher, Hash};
 use std::marker::PhantomData;
 use std::ops::Deref;
 
@@ -61,22 +62,13 @@ impl<T: 'static> OptionValue for Option<T> {
     message = "a `batch` function returns a map from its ids to their values, not `{Self}`",
     note = "return `HashMap<Id, V>` or `BTreeMap<Id, V>`, or a `Result` of one; leave out the ids that do not exist"
 )]
-pub trait BatchMap {
-    /// The map's key.
-    type Id;
-    /// The map's value.
-    type Value: 'static;
-}
+pub trait BatchMap<Id, V>: IntoIterator<Item = (Id, V)> + FromIterator<(Id, V)> {}
 
-impl<Id, V: 'static, S> BatchMap for HashMap<Id, V, S> {
-    type Id = Id;
-    type Value = V;
-}
+#[diagnostic::do_not_recommend]
+impl<Id: Eq + Hash, V, S: BuildHasher + Default> BatchMap<Id, V> for HashMap<Id, V, S> {}
 
-impl<Id, V: 'static> BatchMap for BTreeMap<Id, V> {
-    type Id = Id;
-    type Value = V;
-}
+#[diagnostic::do_not_recommend]
+impl<Id: Ord, V> BatchMap<Id, V> for BTreeMap<Id, V> {}
 
 /// Finds the shape of `R`: method lookup takes `Result`'s `shape`, or goes on through `Deref`.
 pub struct Probe<R>(PlainProbe<R>);
@@ -125,8 +117,6 @@ impl<H> Clone for Probed<H> {
 
 impl<H> Copy for Probed<H> {}
 
-type Item<H> = <<H as Shape>::Value as BatchMap>::Value;
-
 impl<H: Shape> Probed<H> {
     /// Starts the options of a plain function.
     pub fn blueprint(self) -> Blueprint<H::Value, H::Error> {
@@ -141,9 +131,9 @@ impl<H: Shape> Probed<H> {
     }
 
     /// Starts the options of a batch function.
-    pub fn batch_blueprint(self) -> Blueprint<Item<H>, H::Error, Option<Item<H>>>
+    pub fn batch_blueprint<Id, V: 'static>(self) -> Blueprint<V, H::Error, Option<V>>
     where
-        H::Value: BatchMap,
+        H::Value: BatchMap<Id, V>,
     {
         Blueprint::batch()
     }

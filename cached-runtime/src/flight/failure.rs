@@ -1,6 +1,12 @@
 use std::any::Any;
 use std::sync::Arc;
 
+use foldhash::HashMap;
+
+use super::Flight;
+use crate::clock::{self, Time};
+use crate::key::Key;
+use crate::memory::tags::Tags;
 use crate::spec::{AnyError, Hooks};
 use crate::sync::Mutex;
 
@@ -56,4 +62,53 @@ impl SharedError {
 fn copy(error: &dyn Any, hooks: &Hooks) -> AnyError {
     let copy = hooks.copy_error.as_ref();
     copy.expect("a function that can fail can copy its errors")(error)
+}
+
+/// The failures that `error_ttl` keeps.
+#[derive(Default)]
+pub(crate) struct RecentFailures(HashMap<Key, (Failure, Time, Tags)>);
+
+impl RecentFailures {
+    pub(crate) fn get(&self, key: &Key) -> Option<&Failure> {
+        let (failure, until, tags) = self.0.get(key)?;
+        (clock::now() < *until && tags.hold()).then_some(failure)
+    }
+
+    /// When there are too many, all are forgotten, which costs a hot key one more load.
+    pub(crate) fn insert(
+        &mut self,
+        flight: &Flight,
+        failure: &Failure,
+        until: Time,
+        capacity: usize,
+    ) {
+        if self.0.len() >= capacity.clamp(64, 100_000) {
+            self.clear();
+        }
+        self.0.insert(
+            flight.key.clone(),
+            (failure.clone(), until, flight.tags().clone()),
+        );
+    }
+
+    pub(crate) fn remove(&mut self, key: &Key) {
+        if !self.0.is_empty() {
+            self.0.remove(key);
+        }
+    }
+
+    pub(crate) fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    /// Forgets those that have run out, and says when the next one does.
+    pub(crate) fn expire(&mut self, now: Time) -> Time {
+        self.0.retain(|_, (_, until, _)| now < *until);
+        self.0.shrink_to_fit();
+        self.0
+            .values()
+            .map(|(_, until, _)| *until)
+            .min()
+            .unwrap_or(Time::NEVER)
+    }
 }

@@ -16,7 +16,7 @@ use slab::Slab;
 use smallvec::SmallVec;
 use tokio::sync::Notify;
 
-pub(crate) use failure::{Failure, SharedError};
+pub(crate) use failure::{Failure, RecentFailures, SharedError};
 pub(crate) use lanes::Lanes;
 pub(crate) use pace::Pace;
 pub(crate) use permits::{Permit, Permits};
@@ -236,12 +236,20 @@ impl Flight {
         self.state.lock().works.clone()
     }
 
-    /// Whether every driver is in the body. One that waits for a permit or a lease would gain
-    /// nothing from company.
-    pub(crate) fn is_loading(&self) -> bool {
-        let state = self.state.lock();
-        let works = state.works.iter().filter(|work| work.strong_count() > 0);
-        state.drivers > 0 && works.count() == state.drivers
+    /// When the body first started, if every driver is in it. One that waits for a permit or a lease
+    /// would gain nothing from company.
+    pub(crate) fn loading_since(&self) -> Option<Time> {
+        let (works, drivers) = {
+            let state = self.state.lock();
+            (state.works.clone(), state.drivers)
+        };
+        let works = works.iter().filter_map(Weak::upgrade);
+        let starts: SmallVec<[Time; 2]> = works.map(|work| work.started).collect();
+        starts
+            .iter()
+            .copied()
+            .min()
+            .filter(|_| starts.len() == drivers)
     }
 
     /// The value that is being replaced, unless it has been invalidated.
@@ -286,6 +294,6 @@ impl Flight {
             entry.meta().doubt();
         }
         let id = entry.meta().remote_id();
-        self.tags_hold() && id.is_none_or(|id| !state.distrusted.contains(&id))
+        id.is_none_or(|id| !state.distrusted.contains(&id))
     }
 }

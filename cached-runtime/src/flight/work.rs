@@ -10,6 +10,7 @@ use futures_util::future::BoxFuture;
 use slab::Slab;
 
 use super::{Failure, Flight, Permit, Permits};
+use crate::clock::{self, Time};
 use crate::sync::{Mutex, thread_local};
 
 thread_local! {
@@ -17,14 +18,58 @@ thread_local! {
     static CURRENT: RefCell<Option<Arc<Work>>> = const { RefCell::new(None) };
 }
 
+fn current() -> Option<Arc<Work>> {
+    CURRENT.with(|current| current.borrow().clone())
+}
+
 fn swap_current(work: Option<Arc<Work>>) -> Option<Arc<Work>> {
     CURRENT.with(|current| current.replace(work))
 }
 
 /// A node of the wait-for graph: flights wait for their works, and works for other flights.
-#[derive(Default)]
 pub(crate) struct Work {
+    pub(super) started: Time,
     awaits: Mutex<Slab<Arc<Flight>>>,
+    /// `None` without `max_loads`.
+    gate: Option<Mutex<Gate>>,
+}
+
+/// A body holds a permit, except while it awaits a cached call, which may need that very permit.
+struct Gate {
+    permits: Arc<Permits>,
+    permit: Option<Permit>,
+    regaining: Option<BoxFuture<'static, Permit>>,
+}
+
+impl Work {
+    /// Keeps a cached call from returning into the current body until that has its permit back.
+    pub(crate) fn poll_resume(cx: &mut Context<'_>) -> Poll<()> {
+        current().map_or(Poll::Ready(()), |work| work.poll_permit(cx))
+    }
+
+    fn poll_permit(&self, cx: &mut Context<'_>) -> Poll<()> {
+        let Some(gate) = &self.gate else {
+            return Poll::Ready(());
+        };
+        let Gate {
+            permits,
+            permit,
+            regaining,
+        } = &mut *gate.lock();
+        if permit.is_none() {
+            let taking = regaining.get_or_insert_with(|| Box::pin(permits.clone().take()));
+            *permit = Some(ready!(taking.as_mut().poll(cx)));
+            *regaining = None;
+        }
+        Poll::Ready(())
+    }
+
+    /// The gate, if the body awaits a cached call or if it does not, as asked.
+    fn gate_if(&self, awaiting: bool) -> Option<&Mutex<Gate>> {
+        self.gate
+            .as_ref()
+            .filter(|_| self.awaits.lock().is_empty() != awaiting)
+    }
 }
 
 /// An edge from the current body to a flight.
@@ -39,7 +84,7 @@ impl Awaiting {
     /// # Panics
     /// If `flight` cannot end before the current body does.
     pub(crate) fn new(flight: &Arc<Flight>, function: &str) -> Option<Self> {
-        let work = CURRENT.with(|current| current.borrow().clone())?;
+        let work = current()?;
         // The edge comes first, so that of two bodies which close a cycle at once, one sees it.
         let place = work.awaits.lock().insert(flight.clone());
         let edge = Self {
@@ -82,22 +127,26 @@ fn leads_to(start: &Arc<Flight>, goal: &Arc<Work>) -> bool {
     false
 }
 
-/// Polls a body: catches its panic, and holds its permit except while it awaits a cached call,
-/// which may need that very permit.
+/// Polls a body as the current one, and catches its panic.
 pub(crate) struct Runner {
     pub(crate) work: Arc<Work>,
-    permits: Option<Arc<Permits>>,
-    permit: Option<Permit>,
-    regaining: Option<BoxFuture<'static, Permit>>,
 }
 
 impl Runner {
     pub(crate) fn new(permits: Option<Arc<Permits>>, permit: Option<Permit>) -> Self {
+        let gate = permits.map(|permits| {
+            Mutex::new(Gate {
+                permits,
+                permit,
+                regaining: None,
+            })
+        });
         Self {
-            work: Arc::default(),
-            permits,
-            permit,
-            regaining: None,
+            work: Arc::new(Work {
+                started: clock::now(),
+                awaits: Mutex::default(),
+                gate,
+            }),
         }
     }
 
@@ -106,28 +155,22 @@ impl Runner {
         cx: &mut Context<'_>,
         body: impl FnOnce(&mut Context<'_>) -> Poll<T>,
     ) -> Poll<Result<T, Failure>> {
-        ready!(self.poll_permit(cx));
+        // A body that awaits a cached call is polled without a permit: that call may be inline.
+        if self.work.gate_if(false).is_some() {
+            ready!(self.work.poll_permit(cx));
+        }
         let outer = swap_current(Some(self.work.clone()));
         let polled = catch_unwind(AssertUnwindSafe(|| body(cx)));
         swap_current(outer);
         match polled {
             Ok(Poll::Pending) => {
-                self.permit.take_if(|_| !self.work.awaits.lock().is_empty());
+                if let Some(gate) = self.work.gate_if(true) {
+                    gate.lock().permit = None;
+                }
                 Poll::Pending
             }
             Ok(Poll::Ready(output)) => Poll::Ready(Ok(output)),
             Err(payload) => Poll::Ready(Err(Failure::from_panic(&*payload))),
         }
-    }
-
-    fn poll_permit(&mut self, cx: &mut Context<'_>) -> Poll<()> {
-        if let (Some(permits), None) = (&self.permits, &self.permit) {
-            let regaining = self
-                .regaining
-                .get_or_insert_with(|| Box::pin(permits.clone().take()));
-            self.permit = Some(ready!(regaining.as_mut().poll(cx)));
-            self.regaining = None;
-        }
-        Poll::Ready(())
     }
 }

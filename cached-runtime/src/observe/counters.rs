@@ -19,6 +19,12 @@ impl Count {
         }
     }
 
+    /// Adds one, and says whether it is the first.
+    #[cfg(feature = "redis")]
+    pub(crate) fn add_one(&self) -> bool {
+        self.0.fetch_add(1, Relaxed) == 0
+    }
+
     pub(crate) fn subtract(&self, amount: u64) {
         self.0.fetch_sub(amount, Relaxed);
     }
@@ -40,6 +46,9 @@ pub(crate) struct Counters {
     pub(crate) waiters: Count,
     pub(crate) bad_entries: Count,
     pub(crate) unstorable: Count,
+    /// How many first looks in a row found a value in Redis, up to a few.
+    #[cfg(feature = "redis")]
+    pub(crate) redis_streak: std::sync::atomic::AtomicU8,
     /// What the `metrics` recorder has been told so far.
     #[cfg(feature = "metrics")]
     pub(super) published: std::sync::Mutex<Stats>,

@@ -1,0 +1,127 @@
+//! A process that caches, as a member of the fleet.
+
+use std::sync::Arc;
+
+use futures_util::future::BoxFuture;
+
+use super::log::Heard;
+use super::net::Fault;
+use super::session::Session;
+use super::{Fleet, Running};
+use crate::flight::Pace;
+use crate::memory::Entry;
+use crate::remote::{self, Notice, Remote, Subject};
+use crate::scope::Scope;
+use crate::{Config, Error};
+
+/// How many doubted values a process reloads in a second.
+const RECHECKS: u32 = 10;
+
+pub(crate) struct Member {
+    fleet: Running,
+    rechecks: Pace,
+}
+
+impl Member {
+    pub(crate) async fn join(config: &Config, scope: &Arc<Scope>) -> Result<Self, Error> {
+        let scope = Arc::downgrade(scope);
+        let on_heard = move |fleet: &Fleet, heard| match (scope.upgrade(), heard) {
+            (Some(scope), Heard::Notice { notice, from }) if from != fleet.member => {
+                scope.apply(&notice, None)
+            }
+            (Some(scope), Heard::Gap) => {
+                tracing::warn!(
+                    "invalidations may have been missed; values in memory will be rechecked as they are used"
+                );
+                scope.engines().iter().for_each(|engine| engine.doubt_all());
+            }
+            _ => {}
+        };
+        match Fleet::start(config, on_heard).await? {
+            (_, Err(Fault::Denied(cause))) => Err(Error::Config(format!(
+                "Redis denied access: {cause}; check the URL and the user's ACL"
+            ))),
+            (fleet, _) => Ok(Self {
+                fleet,
+                rechecks: Pace::per_second(RECHECKS),
+            }),
+        }
+    }
+
+    /// Runs a change, and leaves `notice` in the backlog unless it succeeds.
+    fn attempt<'a, T, F>(
+        &'a self,
+        notice: Notice,
+        change: impl FnOnce(&'a Arc<Fleet>, Notice) -> F + Send + 'a,
+    ) -> BoxFuture<'a, Result<T, Error>>
+    where
+        F: Future<Output = Result<T, Fault>> + Send,
+    {
+        Box::pin(async move {
+            let attempt = self.fleet.0.backlog.attempt(&notice);
+            let result = change(&self.fleet.0, notice).await?;
+            attempt.done();
+            Ok(result)
+        })
+    }
+}
+
+impl Remote for Member {
+    fn session(&self, subject: Subject<'_>) -> Box<dyn remote::Session> {
+        Box::new(Session::new(&self.fleet.0, &subject))
+    }
+
+    fn erase(&self, notice: Notice) -> BoxFuture<'_, Result<bool, Error>> {
+        self.attempt(
+            notice,
+            |fleet, notice| async move { fleet.erase(&notice).await },
+        )
+    }
+
+    fn announce(&self, notice: Notice) -> BoxFuture<'_, Result<(), Error>> {
+        self.attempt(notice, |fleet, notice| async move {
+            fleet.announce(&notice, fleet.router.deadline()).await
+        })
+    }
+
+    fn set<'a>(
+        &'a self,
+        subject: Subject<'a>,
+        entry: &'a mut Entry,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        let notice = Notice::Key(subject.spec.key_text(subject.key));
+        self.attempt(notice, |fleet, notice| async move {
+            let mut session = Session::new(fleet, &subject);
+            let Some(bytes) = session
+                .is_possible()
+                .then(|| session.encode(entry))
+                .flatten()
+            else {
+                return fleet.erase(&notice).await.map(drop);
+            };
+            let deadline = fleet.router.deadline();
+            session.overwrite(entry, &bytes, deadline).await?;
+            fleet.announce(&notice, deadline).await
+        })
+    }
+
+    fn may_recheck(&self) -> bool {
+        self.rechecks.try_take().is_ok()
+    }
+
+    #[cfg(feature = "metrics")]
+    fn health(&self) -> remote::Health {
+        let Fleet {
+            router, backlog, ..
+        } = &*self.fleet.0;
+        remote::Health {
+            breaker_open: !router.is_well(),
+            pending_changes: backlog.len(),
+        }
+    }
+
+    #[cfg(feature = "testing")]
+    fn close(&self) {
+        self.fleet.0.stop.notify_one();
+    }
+}

@@ -1,0 +1,218 @@
+//! Once a second: finds the masters, beats on the nodes that are well, and probes the others.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures_util::future::{join_all, select_ok};
+use redis::Value;
+use redis::aio::MultiplexedConnection;
+use tokio::time::{Instant, sleep_until, timeout_at};
+
+use super::{Address, Fault, Node, Router, Routes, SLOTS, ask, parse, slot_of};
+
+const PERIOD: Duration = Duration::from_secs(1);
+/// The least time between rounds, however often connections close or slots move.
+const SHORTEST_PERIOD: Duration = Duration::from_millis(100);
+
+type Masters = Vec<(RangeInclusive<u16>, Address)>;
+
+pub(crate) struct Supervisor<'a> {
+    router: &'a Router,
+    /// What the names of probe keys start with.
+    base: &'a str,
+    /// The sentinel or Cluster node that answered last.
+    guide: Option<(Address, MultiplexedConnection)>,
+    /// A standalone server stays where it is.
+    is_standalone: bool,
+    probe_keys: HashMap<u16, String>,
+    is_lost: bool,
+}
+
+impl<'a> Supervisor<'a> {
+    pub(crate) fn new(router: &'a Router, base: &'a str) -> Self {
+        Self {
+            router,
+            base,
+            guide: None,
+            is_standalone: false,
+            probe_keys: HashMap::new(),
+            is_lost: false,
+        }
+    }
+
+    /// Runs rounds for ever, and calls `after_round` after each.
+    pub(crate) async fn run(mut self, after_round: impl Fn()) {
+        let mut started = Instant::now();
+        loop {
+            sleep_until(started + SHORTEST_PERIOD).await;
+            let _ = timeout_at(started + PERIOD, self.router.nudge.notified()).await;
+            started = Instant::now();
+            // A fault is logged where the state changes, and the next round tries again.
+            let _ = self.round().await;
+            after_round();
+        }
+    }
+
+    pub(crate) async fn round(&mut self) -> Result<(), Fault> {
+        let stale = self.router.routes_are_stale.swap(false, Relaxed) || !self.router.is_well();
+        if self.router.dialer.url.sentinel.is_some() || (stale && !self.is_standalone) {
+            match self.find_masters().await {
+                Ok(masters) => self.adopt(masters),
+                Err(cause) if self.router.nodes().is_empty() => {
+                    cause.count();
+                    if !std::mem::replace(&mut self.is_lost, true) {
+                        tracing::warn!(%cause, "Redis is unavailable; loads are shared only within this process until it is found");
+                    }
+                    return Err(cause);
+                }
+                // The masters that are known may well be fine.
+                Err(_) => {}
+            }
+        }
+        let nodes = self.router.nodes();
+        let nodes: Vec<_> = nodes
+            .iter()
+            .map(|(slots, node)| (node, self.probe_key(slots)))
+            .collect();
+        let Router { dialer, nudge, .. } = self.router;
+        let checks = nodes
+            .iter()
+            .map(|(node, key)| node.check(dialer, key, nudge));
+        join_all(checks)
+            .await
+            .into_iter()
+            .collect::<Result<(), _>>()?;
+        if std::mem::take(&mut self.is_lost) {
+            tracing::info!("Redis is found");
+        }
+        Ok(())
+    }
+
+    fn probe_key(&mut self, slots: &RangeInclusive<u16>) -> String {
+        let find = || {
+            let mut keys = (0..).map(|n: u32| format!("{}#probe:{n}", self.base));
+            keys.find(|key| slots.contains(&slot_of(key)))
+                .expect("every slot has a key")
+        };
+        self.probe_keys
+            .entry(*slots.start())
+            .or_insert_with(find)
+            .clone()
+    }
+
+    /// Asks the last guide, or else whichever of the known servers answers first.
+    async fn find_masters(&mut self) -> Result<Masters, Fault> {
+        let router = self.router;
+        if let Some((address, connection)) = self.guide.take()
+            && let Ok(Some(masters)) = consult(router, &address, &connection).await
+        {
+            self.guide = Some((address, connection));
+            return Ok(masters);
+        }
+        let url = &router.dialer.url;
+        let mut candidates = url.seeds.clone();
+        if url.sentinel.is_none() {
+            let known = router
+                .nodes()
+                .into_iter()
+                .map(|(_, node)| node.address.clone());
+            candidates.extend(known.filter(|address| !url.seeds.contains(address)));
+        }
+        let login = url.sentinel.as_ref().map_or(&url.login, |(_, login)| login);
+        let attempts = candidates.into_iter().map(|address| {
+            Box::pin(async move {
+                let connection = router.dialer.open_as(&address, login, |_| {}).await?;
+                Ok::<_, Fault>((
+                    consult(router, &address, &connection).await?,
+                    address,
+                    connection,
+                ))
+            })
+        });
+        let ((masters, address, connection), _) = select_ok(attempts).await?;
+        let Some(masters) = masters else {
+            if url.seeds.len() > 1 {
+                return Err(Fault::Denied(
+                    "it is no Cluster, yet the URL lists several hosts".into(),
+                ));
+            }
+            self.is_standalone = true;
+            return Ok(vec![(0..=SLOTS - 1, address)]);
+        };
+        self.guide = Some((address, connection));
+        Ok(masters)
+    }
+
+    fn adopt(&self, mut masters: Masters) {
+        masters.sort_by_key(|(slots, _)| *slots.start());
+        let mut routes = Routes::new();
+        for (slots, address) in masters {
+            let listed = routes
+                .iter()
+                .map(|(_, node)| node)
+                .find(|node| node.address == address);
+            let node = listed.cloned().or_else(|| self.router.node_at(&address));
+            routes.push((slots, node.unwrap_or_else(|| Node::new(address))));
+        }
+        let old = std::mem::replace(&mut *self.router.routes.write(), routes.clone());
+        for (_, node) in old {
+            if !routes.iter().any(|(_, kept)| Arc::ptr_eq(kept, &node)) {
+                node.retire();
+            }
+        }
+    }
+}
+
+/// The masters according to one server, or `None` if it is standalone.
+async fn consult(
+    router: &Router,
+    address: &Address,
+    connection: &MultiplexedConnection,
+) -> Result<Option<Masters>, Fault> {
+    let limit = router.dialer.timeout;
+    if let Some((name, _)) = &router.dialer.url.sentinel {
+        let mut command = redis::cmd("SENTINEL");
+        command.arg("GET-MASTER-ADDR-BY-NAME").arg(name);
+        let master: Option<(String, u16)> = ask(connection, &command, limit).await?;
+        let unknown =
+            || Fault::Denied("the sentinels know no master of the name in the URL".into());
+        let (host, port) = master.ok_or_else(unknown)?;
+        return Ok(Some(vec![(0..=SLOTS - 1, Address { host, port })]));
+    }
+    let mut hello: HashMap<String, Value> = ask(connection, &redis::cmd("HELLO"), limit).await?;
+    if hello
+        .remove("mode")
+        .map(parse::<String>)
+        .transpose()?
+        .as_deref()
+        != Some("cluster")
+    {
+        return Ok(None);
+    }
+    let ranges: Vec<Vec<Value>> =
+        ask(connection, redis::cmd("CLUSTER").arg("SLOTS"), limit).await?;
+    let master = |range: Vec<Value>| match &range[..] {
+        [
+            Value::Int(first),
+            Value::Int(last),
+            Value::Array(master),
+            ..,
+        ] if master.len() > 1 => {
+            let host: Option<String> = parse(master[0].clone())?;
+            let address = address.sibling(&host.unwrap_or_default(), parse(master[1].clone())?);
+            Ok((*first as u16..=*last as u16, address))
+        }
+        _ => Err(Fault::unexpected()),
+    };
+    if ranges.is_empty() {
+        return Err(Fault::Refused("that the Cluster has no slots yet".into()));
+    }
+    ranges
+        .into_iter()
+        .map(master)
+        .collect::<Result<_, _>>()
+        .map(Some)
+}

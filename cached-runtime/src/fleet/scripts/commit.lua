@@ -1,0 +1,30 @@
+-- Stores a value. `how` is 'load' or 'refresh', which are fenced, or 'set', which fences all others.
+local how, token, start, owner, foreign = ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[5], ARGV[6]
+local id, born, ttl, grace = ARGV[7], tonumber(ARGV[8]), tonumber(ARGV[9]), tonumber(ARGV[10])
+local load_micros, stamp, value = ARGV[11], ARGV[12], ARGV[13]
+
+local lands = how == 'set' or may_land(token, start)
+if how == 'set' then
+  -- A write first, because a full Redis refuses only the first write of a script.
+  redis.call('HSET', key, 'token', token)
+  redis.call('DEL', key)
+  redis.call('HSET', key, 'token', token, 'starts', 0)
+  born = now
+end
+if lands then
+  put('landed', '%d', start)
+  local replaced = read_seat('')
+  if how == 'refresh' then
+    clear_seat('2')
+  elseif listed(foreign, replaced.id) then
+    -- The build that wrote this can still find it, so two builds do not reload in turns.
+    redis.call('HSET', key, version .. 'meta2', replaced.text, version .. 'value2', get('value'))
+  end
+  put('meta', '%d %s %d %d %s %s', born + ttl + grace, id, born, born + ttl, load_micros, stamp)
+  redis.call('HSET', key, version .. 'value', value)
+  remove('failed')
+end
+end_leases(owner, lands and start or 0)
+settle()
+wake_waiters()
+return lands and 1 or 0

@@ -1,0 +1,88 @@
+-- Comes before each script that works on a key's hash. KEYS[1] is the hash, and also the name of
+-- its shard channel. ARGV[1] is the prefix of the version's fields, such as "v0:".
+local key, version = KEYS[1], ARGV[1]
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+
+-- How long a hash outlives a lease, so that a load which is slower than its lease can still land.
+local LEASE_GRACE = 300000
+
+local damaged = 0
+if type(redis.pcall('HLEN', key)) ~= 'number' then
+  redis.call('DEL', key)
+  damaged = 1
+end
+
+local function get(field)
+  return redis.call('HGET', key, version .. field) or ''
+end
+
+local function put(field, ...)
+  redis.call('HSET', key, version .. field, string.format(...))
+end
+
+local function remove(field)
+  return redis.call('HDEL', key, version .. field)
+end
+
+local function listed(ids, id)
+  return id and string.find(ids, id, 1, true)
+end
+
+-- A seat holds a value. Seat '' is the usual one; seat '2' keeps what another build wrote.
+local function read_seat(seat)
+  local text = get('meta' .. seat)
+  local keep, id, born, expires = string.match(text, '^(%d+) (%x+) (%d+) (%d+) %d+ %S+')
+  return {text = text, id = id, keep = tonumber(keep), born = tonumber(born), expires = tonumber(expires)}
+end
+
+local function clear_seat(seat)
+  remove('meta' .. seat)
+  remove('value' .. seat)
+end
+
+-- `which` is 'lease' or 'extra'.
+local function read_lease(which)
+  local ends, start, owner, stamp, rest = string.match(get(which), '^(%d+) (%d+) (%x+) (%S+) (.*)')
+  return {ends = tonumber(ends) or 0, start = tonumber(start) or 0, owner = owner, stamp = stamp, rest = rest}
+end
+
+local function write_lease(which, lease)
+  put(which, '%d %d %s %s %s', lease.ends, lease.start, lease.owner, lease.stamp, lease.rest)
+end
+
+-- Ends the leases that `owner` holds, and those of loads that started before `start`.
+local function end_leases(owner, start)
+  for _, which in ipairs({'lease', 'extra'}) do
+    local lease = read_lease(which)
+    if lease.owner == owner or lease.start < start then remove(which) end
+  end
+end
+
+local function read_failure()
+  local count, retry, start = string.match(get('failed'), '^%d+ (%d+) (%d+) (%d+)')
+  return {count = tonumber(count) or 0, retry = tonumber(retry) or 0, start = tonumber(start) or 0}
+end
+
+-- The fence: the hash is the one that the load began under, and no later load has landed.
+local function may_land(token, start)
+  return redis.call('HGET', key, 'token') == token and (tonumber(get('landed')) or 0) < start
+end
+
+-- Follows every write. The hash lives as long as its longest-lived field, of any version; each
+-- field that counts starts with a time.
+local function settle()
+  local last = 0
+  for _, field in ipairs(redis.call('HKEYS', key)) do
+    local kind = string.match(field, ':(%a+)')
+    local grace = ({meta = 0, failed = 0, lease = LEASE_GRACE, extra = LEASE_GRACE})[kind or '']
+    local ends = grace and tonumber(string.match(redis.call('HGET', key, field), '^(%d+) '))
+    if ends and ends < 2^50 then last = math.max(last, ends + grace) end
+  end
+  redis.call('PEXPIRE', key, string.format('%d', math.max(last - now, 0)))
+end
+
+local function wake_waiters()
+  redis.call('SPUBLISH', key, '')
+end
+

@@ -1,0 +1,22 @@
+#!lua flags=allow-oom
+-- Gives the last id of the invalidation log and the time, after appending ARGV if there is any.
+--
+-- An id is <when the stream was made>-<a count from 1>, so a reader can tell exactly whether it has
+-- missed an entry, or the stream has been lost and made anew.
+local key = KEYS[1]
+local LENGTH, LIFE = 100000, 86400000
+
+local time = redis.call('TIME')
+local now = string.format('%d', time[1] * 1000 + math.floor(time[2] / 1000))
+local newest = redis.pcall('XREVRANGE', key, '+', '-', 'COUNT', 1)[1]
+local last = newest and newest[1]
+if not last then
+  redis.call('DEL', key)
+  last = redis.call('XADD', key, now .. '-1', 'at', now, 'op', 'start')
+end
+if #ARGV > 0 then
+  local next_id = string.match(last, '^%d+') .. '-*'
+  last = redis.call('XADD', key, 'MAXLEN', '~', LENGTH, next_id, 'at', now, unpack(ARGV))
+end
+if redis.call('PTTL', key) < LIFE / 2 then redis.call('PEXPIRE', key, LIFE) end
+return {last, now}

@@ -1,0 +1,64 @@
+-- Reads the value, or else takes the lease or says who has it.
+local claim, stale, younger_than, max_size = ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5])
+-- Ids of values that the caller cannot read, and of those that it is replacing.
+local foreign, spent = ARGV[6], ARGV[7]
+local wants_expired, keeps_backoff = ARGV[8] == '1', ARGV[9] == '1'
+-- Start numbers, or 0: of a load whose failure ends the wait, and of one whose tags are dead.
+local awaited, outdated = tonumber(ARGV[10]), tonumber(ARGV[11])
+local owner, holder, stamp = ARGV[12], ARGV[13], ARGV[14]
+local lease_time, patience = tonumber(ARGV[15]), tonumber(ARGV[16])
+
+local meta, value = false, false
+local function reply(verdict, start, span, text)
+  return {verdict, now, damaged, start or 0, span or 0, text or '', meta, value}
+end
+
+for _, seat in ipairs(claim == 'force' and {} or {'', '2'}) do
+  local entry = read_seat(seat)
+  if not entry.id and entry.text ~= '' then
+    clear_seat(seat)
+    settle()
+    damaged = 1
+  elseif listed(spent, entry.id) then
+    break
+  elseif entry.id and not listed(foreign, entry.id) then
+    local usable = now + 1 < entry.expires + stale and now - entry.born < younger_than
+    if usable or (wants_expired and not meta and now < entry.keep) then
+      local fits = redis.call('HSTRLEN', key, version .. 'value' .. seat) <= max_size
+      meta, value = entry.text, fits and get('value' .. seat)
+    end
+    if usable then return reply('value') end
+  end
+end
+if claim == 'peek' then return reply('missing') end
+
+local which, count = 'lease', 0
+if claim ~= 'force' then
+  local failure = read_failure()
+  if (awaited > 0 and failure.start >= awaited) or (keeps_backoff and now < failure.retry) then
+    return reply('postponed', 0, math.max(failure.retry - now, 0))
+  end
+  local lease = read_lease('lease')
+  if now < lease.ends and lease.start ~= outdated then
+    local extra = read_lease('extra')
+    if claim ~= 'extra' or now < extra.ends then
+      return reply('held', lease.start, lease.ends - now, lease.stamp)
+    end
+    -- The extra lease is not renewed. Each one lasts twice as long as the one that it replaces.
+    which, count = 'extra', math.min(tonumber(string.match(extra.rest or '', '^%d+ (%d+)')) or 0, 20) + 1
+    lease_time = math.min(patience * 2 ^ (count - 1), 86400000)
+  end
+  if claim == 'watch' then return reply('missing') end
+end
+
+local token, starts = unpack(redis.call('HMGET', key, 'token', 'starts'))
+starts = tonumber(string.match(starts or '', '^%d+$'))
+if not token or not starts or starts > 2^50 then token, starts = owner, 0 end
+local start = math.max(starts, math.min(tonumber(get('landed')) or 0, 2^50)) + 1
+redis.call('HSET', key, 'token', token, 'starts', string.format('%d', start))
+write_lease(which, {
+  ends = now + lease_time, start = start, owner = owner, stamp = stamp,
+  rest = string.format('%d %d %s', now, count, holder),
+})
+settle()
+return reply('lease', start, 0, token)
