@@ -1,4 +1,67 @@
-//! Caches an async function and ends cache stampedes.
+//! One attribute that caches an async function and ends cache stampedes.
+//!
+//! When a popular value expires, its callers share one load instead of each sending a query: within a
+//! process, and with Redis across a fleet.
+//!
+//! ```
+//! use stampede_cached::stampede_cached;
+//!
+//! #[stampede_cached(ttl = "5m", jitter = 0.1, strategy = "xfetch")]
+//! async fn product(id: u64) -> Result<String, std::io::Error> {
+//!     Ok(format!("product {id}"))
+//! }
+//!
+//! # #[tokio::main(flavor = "current_thread")]
+//! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
+//! let name = product(42).await?;
+//! product(42).invalidate().await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! The [attribute's page](macro@stampede_cached) lists its options, and [`Call`] what can be done to a
+//! key. [`Cache`] is the same without the attribute. Loads need a tokio runtime with its timer on.
+//!
+//! | feature | adds |
+//! |---|---|
+//! | `redis` | One load per fleet, and invalidation across processes. See [`Config`]. |
+//! | `redis-tls` | TLS to Redis. |
+//! | `metrics` | Counters and histograms through the `metrics` facade. [`stats`] needs no feature. |
+//! | `cli` | The `stampede` command, to look inside a fleet. |
+//! | `testing` | Caches of its own for each test, on tokio's pausable clock. |
 
+#[doc = include_str!("../docs/options.md")]
+#[doc(inline)]
 pub use cached_macros::stampede_cached;
-pub use cached_runtime::*;
+#[doc(hidden)]
+pub use cached_runtime::__private;
+#[cfg(feature = "testing")]
+#[doc(inline)]
+pub use cached_runtime::testing;
+#[doc(inline)]
+pub use cached_runtime::{
+    BatchCall, Cache, CacheBuilder, Call, Config, Error, Load, Outcome, Source, Stats, Warm,
+    WarmReport, invalidate_tag, stats, warm,
+};
+
+/// Makes each snippet of the manual a test.
+#[cfg(doctest)]
+mod manual {
+    macro_rules! pages {
+        ($($name:ident: $path:literal,)*) => {$(
+            #[doc = include_str!($path)]
+            mod $name {}
+        )*};
+    }
+
+    pages! {
+        readme: "../README.md",
+        batches: "../docs/batches.md",
+        errors: "../docs/errors.md",
+        fleet: "../docs/fleet.md",
+        from_cached: "../docs/from-cached.md",
+        keys: "../docs/keys.md",
+        strategies: "../docs/strategies.md",
+        testing: "../docs/testing.md",
+    }
+}
