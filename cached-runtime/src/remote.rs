@@ -102,6 +102,19 @@ pub(crate) struct Want {
     pub(crate) patience: Patience,
 }
 
+impl Want {
+    /// Any fresh value, whatever other processes' loads have come to.
+    pub(crate) fn new(claim: Claim) -> Self {
+        Self {
+            stale: Duration::ZERO,
+            younger_than: Duration::MAX,
+            other_than: None,
+            claim,
+            patience: Patience::TakeTurn,
+        }
+    }
+}
+
 /// What to do about the lease if no value will do.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Claim {

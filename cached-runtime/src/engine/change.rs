@@ -14,7 +14,7 @@ use crate::key::Key;
 use crate::memory::Entry;
 use crate::memory::tags::Tags;
 use crate::policy::Life;
-use crate::remote::{Answer, Claim, Notice, Patience, Remote, Want};
+use crate::remote::{Answer, Claim, Notice, Remote, Want};
 
 impl Engine {
     pub(super) fn label(&self, mut entry: Entry, key: &Key, tags: &Tags) -> Entry {
@@ -163,7 +163,9 @@ impl Engine {
         let notice = Notice::Key(self.spec.key_text(&key));
         if !(storable && self.spec.policy.distributed) {
             store(&entry, None);
-            let _others = self.scope.apply_on_drop(&notice, Some(&self));
+            // A distributed function could read the old value back from Redis meanwhile.
+            let spared = (!self.spec.policy.distributed).then_some(&*self);
+            let _afterwards = self.scope.apply_on_drop(&notice, spared);
             return remote.erase(notice.clone()).await.map(drop);
         }
         let changes = self.store.lock().state().changes;
@@ -208,10 +210,7 @@ impl Engine {
     async fn read(&self, tier: &dyn Remote, key: &Key, tags: &Tags, stale: Duration) -> Answer {
         let want = Want {
             stale,
-            younger_than: Duration::MAX,
-            other_than: None,
-            claim: Claim::Peek,
-            patience: Patience::TakeTurn,
+            ..Want::new(Claim::Peek)
         };
         tier.session(self.subject(key, tags)).look(want).await
     }

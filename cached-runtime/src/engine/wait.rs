@@ -189,6 +189,8 @@ impl Wait {
     /// `None` if the caller must try again.
     fn answer(&self, seat: &Seat, ending: &Ending) -> Option<Served> {
         match ending {
+            // The process was paused, or Redis slow, and this caller came after the value's end.
+            Ending::Value { entry, .. } if seat.driver.is_none() && self.came_after(entry) => None,
             Ending::Value {
                 entry,
                 source,
@@ -206,6 +208,11 @@ impl Wait {
             Ending::Postponed(stand_in) => self.substitute(stand_in.clone()),
             Ending::Abandoned => None,
         }
+    }
+
+    fn came_after(&self, entry: &Entry) -> bool {
+        let life = entry.meta().life();
+        self.since > life.expires + self.engine.spec.policy.stale
     }
 
     /// What a plain call gets in the place of a value that did not come.

@@ -2,10 +2,8 @@
 
 use futures_util::future::join_all;
 
-use tokio::time::Instant;
-
 use super::format::{hex, notice_fields};
-use super::net::{Fault, Invocation, parse};
+use super::net::{Deadline, Fault, parse};
 use super::{Fleet, scripts};
 use crate::remote::Notice;
 
@@ -15,49 +13,56 @@ const PIPELINE: usize = 128;
 impl Fleet {
     /// Says whether there was anything to tell: only a [`Notice::Value`] can be gone already.
     pub(super) async fn erase(&self, notice: &Notice) -> Result<bool, Fault> {
-        let mut deadline = self.router.deadline();
-        let erased = match notice {
-            Notice::Key(key) => self.delete(&self.names.hash(key), None, deadline).await?,
-            Notice::Value(key, id) => self.delete(&self.names.hash(key), *id, deadline).await?,
-            Notice::Tag(tag) => self.delete(&self.names.tag(tag), None, deadline).await?,
+        let (key, id) = match notice {
+            Notice::Key(key) => (self.names.hash(key), None),
+            Notice::Value(key, id) => (self.names.hash(key), *id),
+            Notice::Tag(tag) => (self.names.tag(tag), None),
             Notice::Function(name) => {
-                deadline = self.delete_all(&self.names.function_pattern(name)).await?;
-                true
+                return self
+                    .erase_all(&self.names.function_pattern(name), notice)
+                    .await;
             }
-            Notice::AllTags => {
-                deadline = self.delete_all(&self.names.tag_pattern()).await?;
-                true
-            }
+            Notice::AllTags => return self.erase_all(&self.names.tag_pattern(), notice).await,
         };
+        let deadline = self.router.deadline();
+        let erased = self.delete(&key, id, &deadline).await?;
         if erased {
-            self.announce(notice, deadline).await?;
+            self.announce(notice, &deadline).await?;
         }
         Ok(erased)
     }
 
-    async fn delete(&self, key: &str, id: Option<u64>, deadline: Instant) -> Result<bool, Fault> {
+    /// Takes as long as the scan does. One that slots moved under may have missed keys.
+    async fn erase_all(&self, pattern: &str, notice: &Notice) -> Result<bool, Fault> {
+        for _ in 0..3 {
+            let held_before = self.router.routes_hold().await?;
+            if held_before {
+                self.delete_all(pattern).await?;
+            }
+            if held_before && self.router.routes_hold().await? {
+                self.announce(notice, &self.router.deadline()).await?;
+                return Ok(true);
+            }
+            tokio::time::sleep(self.router.dialer.timeout).await;
+        }
+        Err(Fault::Refused("that its slots keep moving".into()))
+    }
+
+    async fn delete(&self, key: &str, id: Option<u64>, deadline: &Deadline) -> Result<bool, Fault> {
         let arguments = ("", id.map(hex).unwrap_or_default());
         self.router
-            .run(
-                Invocation {
-                    script: &scripts::ERASE,
-                    key,
-                    arguments,
-                },
-                deadline,
-            )
+            .run(&scripts::ERASE, key, arguments, deadline)
             .await
     }
 
-    /// Takes as long as the scan does, and gives a deadline for what follows.
-    async fn delete_all(&self, pattern: &str) -> Result<Instant, Fault> {
+    async fn delete_all(&self, pattern: &str) -> Result<(), Fault> {
         let mut scan = self.scan(pattern)?;
         while let Some(keys) = scan.next().await? {
             for keys in keys.chunks(PIPELINE) {
                 let deadline = self.router.deadline();
                 let deletions: Vec<_> = keys
                     .iter()
-                    .map(|key| self.delete(key, None, deadline))
+                    .map(|key| self.delete(key, None, &deadline))
                     .collect();
                 join_all(deletions)
                     .await
@@ -65,22 +70,15 @@ impl Fleet {
                     .try_for_each(|deleted| deleted.map(drop))?;
             }
         }
-        Ok(self.router.deadline())
+        Ok(())
     }
 
-    pub(super) async fn announce(&self, notice: &Notice, deadline: Instant) -> Result<(), Fault> {
+    pub(super) async fn announce(&self, notice: &Notice, deadline: &Deadline) -> Result<(), Fault> {
         let (op, what, id) = notice_fields(notice);
         let arguments = ("op", op, "what", what, "id", &id, "from", &self.member);
         let key = &self.names.log();
         self.router
-            .run(
-                Invocation {
-                    script: &scripts::LOG,
-                    key,
-                    arguments,
-                },
-                deadline,
-            )
+            .run(&scripts::LOG, key, arguments, deadline)
             .await
     }
 
@@ -132,7 +130,7 @@ impl Scan<'_> {
         let mut command = redis::cmd("SCAN");
         command.arg((self.cursor, "MATCH", self.pattern, "COUNT", 1000));
         let (reply, _) = router
-            .exchange(node.clone(), |_| command.clone(), router.deadline())
+            .exchange(node.clone(), command, &router.deadline())
             .await?;
         let keys: Vec<Vec<u8>>;
         (self.cursor, keys) = parse(reply)?;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::task::AbortHandle;
 
 use super::format::{hex, millis};
-use super::net::Invocation;
+
 use super::{Fleet, scripts};
 
 /// Unless it is [`forget`](Self::forget)ten, dropping it gives the lease up in the background. That
@@ -43,7 +43,7 @@ impl Lease {
         let (Some(held), owner) = (self.held.clone(), self.owner.clone()) else {
             return;
         };
-        let renewal = held.fleet.thread.clone().spawn(async move {
+        let renewal = held.fleet.router.thread.clone().spawn(async move {
             let Held {
                 fleet,
                 hash: key,
@@ -52,12 +52,13 @@ impl Lease {
             loop {
                 tokio::time::sleep(life / 3).await;
                 let arguments = (fields, &owner, millis(life).max(1));
-                let renew = Invocation {
-                    script: &scripts::RENEW,
-                    key,
-                    arguments,
-                };
-                if fleet.router.run(renew, fleet.router.deadline()).await == Ok(false) {
+
+                if fleet
+                    .router
+                    .run(&scripts::RENEW, key, arguments, &fleet.router.deadline())
+                    .await
+                    == Ok(false)
+                {
                     return;
                 }
             }
@@ -76,22 +77,18 @@ impl Drop for Lease {
         self.renewal.iter().for_each(AbortHandle::abort);
         let Some(held) = self.held.take() else { return };
         let owner = std::mem::take(&mut self.owner);
-        held.fleet.thread.clone().spawn(async move {
+        held.fleet.router.thread.clone().spawn(async move {
             let Held {
                 fleet,
                 hash: key,
                 fields,
             } = &held;
             let arguments = (fields, "dropped", owner);
-            let release = Invocation {
-                script: &scripts::RELEASE,
-                key,
-                arguments,
-            };
+
             // If this fails too, the lease runs out by itself.
             let _ = fleet
                 .router
-                .run::<()>(release, fleet.router.deadline())
+                .run::<()>(&scripts::RELEASE, key, arguments, &fleet.router.deadline())
                 .await;
         });
     }

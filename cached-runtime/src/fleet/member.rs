@@ -80,7 +80,7 @@ impl Remote for Member {
 
     fn announce(&self, notice: Notice) -> BoxFuture<'_, Result<(), Error>> {
         self.attempt(notice, |fleet, notice| async move {
-            fleet.announce(&notice, fleet.router.deadline()).await
+            fleet.announce(&notice, &fleet.router.deadline()).await
         })
     }
 
@@ -100,8 +100,10 @@ impl Remote for Member {
                 return fleet.erase(&notice).await.map(drop);
             };
             let deadline = fleet.router.deadline();
-            session.overwrite(entry, &bytes, deadline).await?;
-            fleet.announce(&notice, deadline).await
+            match session.overwrite(entry, &bytes, &deadline).await? {
+                true => fleet.announce(&notice, &deadline).await,
+                false => fleet.erase(&notice).await.map(drop),
+            }
         })
     }
 
@@ -112,10 +114,13 @@ impl Remote for Member {
     #[cfg(feature = "metrics")]
     fn health(&self) -> remote::Health {
         let Fleet {
-            router, backlog, ..
+            router,
+            backlog,
+            is_deaf,
+            ..
         } = &*self.fleet.0;
         remote::Health {
-            breaker_open: !router.is_well(),
+            breaker_open: !router.is_well() || is_deaf.load(std::sync::atomic::Ordering::Relaxed),
             pending_changes: backlog.len(),
         }
     }

@@ -3,7 +3,7 @@
 pub mod admin;
 mod backlog;
 mod erase;
-mod format;
+pub(crate) mod format;
 mod lease;
 mod log;
 mod member;
@@ -11,32 +11,33 @@ mod net;
 mod scripts;
 mod session;
 
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
-use tokio::runtime::{Builder, Handle};
-use tokio::sync::{Notify, oneshot};
+use tokio::runtime::Builder;
+use tokio::sync::{Notify, mpsc, oneshot};
 use tracing::subscriber::NoSubscriber;
 
 use backlog::Backlog;
-pub(crate) use format::Codec;
-use format::{Limits, Names};
+use format::Names;
+pub(crate) use format::{Codec, Limits};
 use log::{Follower, Heard};
 pub(crate) use member::Member;
-use net::{Fault, Router, Supervisor};
+use net::{Dialer, Fault, Router, Supervisor};
 
 use crate::{Config, Error};
 
 /// What a process knows of its Redis.
 struct Fleet {
-    router: Router,
+    router: Arc<Router>,
     names: Names,
     limits: Limits,
     backlog: Backlog,
     /// This process in leases and in the log: host, process id and a random number.
     member: String,
-    /// The connections live on a thread of their own, so they outlast any runtime of the user's,
-    /// and a busy one cannot make Redis look slow.
-    thread: Handle,
+    /// The log cannot be read, so others' invalidations do not arrive.
+    is_deaf: AtomicBool,
     stop: Notify,
 }
 
@@ -55,7 +56,7 @@ impl Fleet {
         config: &Config,
         mut on_heard: impl FnMut(&Self, Heard) + Send + 'static,
     ) -> Result<(Running, Result<(), Fault>), Error> {
-        let (router, names) = (Router::new(config)?, Names::new(&config.prefix));
+        let (dialer, names) = (Dialer::new(config)?, Names::new(&config.prefix));
         let limits = Limits {
             size: config.max_value_size,
             depth: config.max_value_depth,
@@ -63,25 +64,33 @@ impl Fleet {
         let subscriber = tracing::dispatcher::get_default(Clone::clone);
         let (report, started) = oneshot::channel();
         let thread = move || {
-            let _logs = (!subscriber.is::<NoSubscriber>())
-                .then(|| tracing::dispatcher::set_default(&subscriber));
+            let _logs = log_to(&subscriber);
             let Ok(runtime) = Builder::new_current_thread().enable_all().build() else {
                 return;
             };
-            let (backlog, stop) = Default::default();
-            let (member, thread) = (member_name(), runtime.handle().clone());
+            let (backlog, is_deaf, stop) = Default::default();
+            let (router, member) = (Router::new(dialer, runtime.handle().clone()), member_name());
             let fleet = Arc::new(Self {
                 router,
                 names,
                 limits,
                 backlog,
                 member,
-                thread,
+                is_deaf,
                 stop,
+            });
+            // Acting on a notice runs the destructors of the user's values, which may be slow or
+            // panic. Neither may touch the connections.
+            let ((tell, mut told), listener) = (mpsc::channel(1024), fleet.clone());
+            runtime.spawn_blocking(move || {
+                let _logs = log_to(&subscriber);
+                while let Some(heard) = told.blocking_recv() {
+                    let _ = catch_unwind(AssertUnwindSafe(|| on_heard(&listener, heard)));
+                }
             });
             // If `install` was cancelled, the `Running` is dropped here, which stops the thread.
             let report = |first| drop(report.send((Running(fleet.clone()), first)));
-            runtime.block_on(fleet.serve(report, |heard| on_heard(&fleet, heard)));
+            runtime.block_on(fleet.serve(report, tell));
             // A name lookup that hangs must not keep the thread.
             runtime.shutdown_background();
         };
@@ -93,9 +102,9 @@ impl Fleet {
         started.await.map_err(|_| no_thread())
     }
 
-    async fn serve(&self, report: impl FnOnce(Result<(), Fault>), on_heard: impl FnMut(Heard)) {
+    async fn serve(&self, report: impl FnOnce(Result<(), Fault>), tell: mpsc::Sender<Heard>) {
         let mut supervisor = Supervisor::new(&self.router, &self.names.base);
-        let mut follower = Follower::new(self, on_heard);
+        let mut follower = Follower::new(self, tell);
         let first = supervisor.round().await;
         report(first.and(follower.skip_history().await));
 
@@ -113,6 +122,11 @@ impl Fleet {
             () = replay => {}
         }
     }
+}
+
+/// Logs this thread where `install` did. With no subscriber then, a later global one applies.
+fn log_to(subscriber: &tracing::Dispatch) -> Option<tracing::dispatcher::DefaultGuard> {
+    (!subscriber.is::<NoSubscriber>()).then(|| tracing::dispatcher::set_default(subscriber))
 }
 
 fn member_name() -> String {

@@ -99,7 +99,7 @@ impl Stamp {
 }
 
 /// A `meta` field. Times are milliseconds by Redis's clock.
-pub(super) struct Meta<'a> {
+pub(crate) struct Meta<'a> {
     pub(super) id: u64,
     pub(super) born: u64,
     pub(super) expires: u64,
@@ -108,7 +108,7 @@ pub(super) struct Meta<'a> {
 }
 
 impl<'a> Meta<'a> {
-    pub(super) fn parse(field: &'a [u8]) -> Option<Self> {
+    pub(crate) fn parse(field: &'a [u8]) -> Option<Self> {
         // The first word is when the value may be dropped, which only the scripts need.
         let mut words = str::from_utf8(field).ok()?.split(' ').skip(1);
         Some(Self {

@@ -22,7 +22,7 @@ pub(crate) struct Dialer {
 }
 
 impl Dialer {
-    pub(super) fn new(config: &Config) -> Result<Self, Error> {
+    pub(crate) fn new(config: &Config) -> Result<Self, Error> {
         let bad_url = |fault| Error::Config(format!("the Redis URL {fault}"));
         let url = Url::parse(config.url.as_deref().unwrap_or_default()).map_err(bad_url)?;
         if url.tls && !cfg!(feature = "redis-tls") {

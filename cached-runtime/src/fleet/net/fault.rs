@@ -34,7 +34,7 @@ impl Fault {
     }
 
     /// Counts the fault in the metrics.
-    pub(super) fn count(&self) {
+    pub(crate) fn count(&self) {
         #[cfg(feature = "metrics")]
         crate::observe::export::redis_error(match self {
             Self::Down => return,

@@ -166,6 +166,29 @@ impl<'a> Supervisor<'a> {
     }
 }
 
+impl Router {
+    /// Whether a Cluster's slots are where we think. A `SCAN` is never redirected, so it must ask.
+    pub(crate) async fn routes_hold(self: &Arc<Self>) -> Result<bool, Fault> {
+        if !self.is_cluster.load(Relaxed) {
+            return Ok(true);
+        }
+        let (router, node) = (self.clone(), self.node_for("")?);
+        let asking = async move { consult(&router, &node.address, &node.link()?.commands).await };
+        let masters = self.thread.spawn(asking).await.map_err(|_| Fault::Down)??;
+        let routes = self.routes.read();
+        let is_known = |(slots, address): &(_, Address)| {
+            routes
+                .iter()
+                .any(|(ours, node)| ours == slots && node.address == *address)
+        };
+        let hold = masters.iter().flatten().all(is_known);
+        if !hold {
+            self.doubt_routes();
+        }
+        Ok(hold)
+    }
+}
+
 /// The masters according to one server, or `None` if it is standalone.
 async fn consult(
     router: &Router,
@@ -207,6 +230,7 @@ async fn consult(
         }
         _ => Err(Fault::unexpected()),
     };
+    router.is_cluster.store(true, Relaxed);
     if ranges.is_empty() {
         return Err(Fault::Refused("that the Cluster has no slots yet".into()));
     }

@@ -1,15 +1,14 @@
--- Stores a value. `how` is 'load' or 'refresh', which are fenced, or 'set', which fences all others.
+-- Stores a value, unless its load is fenced. `how` is 'load', 'refresh', or 'set', which also does
+-- what an invalidation does.
 local how, token, start, owner, foreign = ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[5], ARGV[6]
 local id, born, ttl, grace = ARGV[7], tonumber(ARGV[8]), tonumber(ARGV[9]), tonumber(ARGV[10])
 local load_micros, stamp, value = ARGV[11], ARGV[12], ARGV[13]
 
-local lands = how == 'set' or may_land(token, start)
-if how == 'set' then
-  -- A write first, because a full Redis refuses only the first write of a script.
-  redis.call('HSET', key, 'token', token)
+local lands = may_land(token, start)
+if lands and how == 'set' then
   redis.call('DEL', key)
-  redis.call('HSET', key, 'token', token, 'starts', 0)
-  born = now
+  redis.call('HSET', key, 'token', id, 'starts', 0)
+  start = 0
 end
 if lands then
   put('landed', '%d', start)

@@ -7,7 +7,7 @@ for _, command in ipairs({
   {'HMGET', key, 'f'}, {'HSET', key, 'f', 'v'}, {'HSTRLEN', key, 'f'}, {'PEXPIRE', key, '1'},
   {'PTTL', key}, {'SCAN', '0'}, {'SET', key, 'v'}, {'SPUBLISH', key, ''}, {'SSUBSCRIBE', key},
   {'SUNSUBSCRIBE', key}, {'TIME'}, {'XADD', key, '*', 'f', 'v'}, {'XREAD', 'STREAMS', key, '0'},
-  {'XREVRANGE', key, '+', '-'},
+  {'XREVRANGE', key, '+', '-'}, {'EVALSHA', '0', '0'},
 }) do
   if not redis.acl_check_cmd(unpack(command)) then
     return redis.error_reply('NOPERM the user may not run ' .. command[1] .. ' on this prefix')

@@ -8,7 +8,7 @@ use super::{Grant, Session, Waiting};
 use crate::clock::{self, Time};
 use crate::fleet::format::{Meta, hex, millis};
 use crate::fleet::lease::Lease;
-use crate::fleet::net::{Fault, Invocation};
+use crate::fleet::net::{Deadline, Fault};
 use crate::fleet::scripts;
 use crate::memory::Entry;
 use crate::policy::Life;
@@ -44,7 +44,11 @@ type Reply = (
 );
 
 impl Session {
-    pub(super) async fn look_by(&mut self, want: Want, deadline: Instant) -> Result<Answer, Fault> {
+    pub(super) async fn look_by(
+        &mut self,
+        want: Want,
+        deadline: &Deadline,
+    ) -> Result<Answer, Fault> {
         if !self.is_possible() {
             return Err(Fault::Down);
         }
@@ -62,6 +66,10 @@ impl Session {
                 answer = self.open(&found, deadline).await?.map(Answer::Value);
             }
         }
+        if !is_first && !self.local_tags.hold() {
+            // New tokens show that the load which is awaited is outdated too.
+            self.stamp = Box::pin(self.read_stamp(deadline)).await?;
+        }
         let answer = match answer {
             Some(answer) => answer,
             None => Box::pin(self.negotiate(want, deadline)).await?,
@@ -76,21 +84,14 @@ impl Session {
     }
 
     /// The usual seat's value, if it will do, without a script.
-    async fn read(&self, want: Want, deadline: Instant) -> Result<Option<Found>, Fault> {
+    async fn read(&self, want: Want, deadline: &Deadline) -> Result<Option<Found>, Fault> {
         if want.claim == Claim::Force {
             return Ok(None);
         }
         let router = &self.fleet.router;
-        let command = |_| {
-            let mut command = redis::Cmd::with_capacity(4, self.hash.len() + 32);
-            command.arg("HMGET").arg(&self.hash);
-            command.arg(
-                ["meta", "value"]
-                    .map(|field| [&self.fields, field].concat())
-                    .as_slice(),
-            );
-            command
-        };
+        let mut command = redis::Cmd::with_capacity(4, self.hash.len() + 32);
+        let [meta, value] = ["meta", "value"].map(|field| [&self.fields, field].concat());
+        command.arg(("HMGET", &self.hash, meta, value));
         let (reply, link) = router
             .exchange(router.node_for(&self.hash)?, command, deadline)
             .await?;
@@ -117,7 +118,7 @@ impl Session {
     }
 
     /// Runs `look.lua` until it gives an answer that holds.
-    async fn negotiate(&mut self, want: Want, deadline: Instant) -> Result<Answer, Fault> {
+    async fn negotiate(&mut self, want: Want, deadline: &Deadline) -> Result<Answer, Fault> {
         const MOST_ROUNDS: usize = 8;
         let mut outdated = 0;
         for _ in 0..MOST_ROUNDS {
@@ -185,7 +186,7 @@ impl Session {
         want: Want,
         lease: &Lease,
         outdated: u64,
-        deadline: Instant,
+        deadline: &Deadline,
     ) -> Result<Reply, Fault> {
         let policy = &self.spec.policy;
         let claim = match want.claim {
@@ -227,12 +228,11 @@ impl Session {
                 millis(policy.wait_timeout).max(1),
             ),
         );
-        let look = Invocation {
-            script: &scripts::LOOK,
-            key: &self.hash,
-            arguments,
-        };
-        self.fleet.router.run(look, deadline).await
+
+        self.fleet
+            .router
+            .run(&scripts::LOOK, &self.hash, arguments, deadline)
+            .await
     }
 
     fn wait_for(&mut self, start: u64, lease_left: Duration) -> Result<Answer, Fault> {
@@ -248,7 +248,7 @@ impl Session {
 
     /// Whether `theirs` stamps our tags with a token that has since been invalidated. A difference
     /// may also mean that ours are the old ones, so they are read again first.
-    async fn is_dead(&mut self, theirs: &str, deadline: Instant) -> Result<bool, Fault> {
+    async fn is_dead(&mut self, theirs: &str, deadline: &Deadline) -> Result<bool, Fault> {
         if !self
             .stamp
             .as_ref()
@@ -261,7 +261,7 @@ impl Session {
     }
 
     /// Checks and decodes a value. One that will not do is named in later looks.
-    async fn open(&mut self, found: &Found, deadline: Instant) -> Result<Option<Entry>, Fault> {
+    async fn open(&mut self, found: &Found, deadline: &Deadline) -> Result<Option<Entry>, Fault> {
         let meta = Meta::parse(&found.meta).ok_or_else(Fault::unexpected)?;
         let name = |ids: &mut String| *ids += &format!("{} ", hex(meta.id));
         if self.is_dead(meta.stamp, deadline).await? {
@@ -280,7 +280,8 @@ impl Session {
             return Ok(None);
         };
         // Redis's clock is rounded down, so a millisecond is taken off.
-        let (now, ours) = found.at;
+        // It may also have stepped forward since it was last read.
+        let (now, ours) = (found.at.0.max(meta.born), found.at.1);
         let local = |time: u64| {
             let [ahead, behind] = [time.saturating_sub(now + 1), (now + 1).saturating_sub(time)];
             ours + Duration::from_millis(ahead) - Duration::from_millis(behind)

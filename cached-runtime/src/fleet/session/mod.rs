@@ -11,10 +11,11 @@ use tokio::time::{Instant, timeout_at};
 
 use super::format::{self, Stamp, fields_of, hex, millis};
 use super::lease::Lease;
-use super::net::{Fault, Invocation, Subscription};
+use super::net::{Deadline, Fault, Subscription};
 use super::{Fleet, scripts};
 use crate::clock::Time;
 use crate::memory::Entry;
+use crate::memory::tags::Tags;
 use crate::observe::Counters;
 use crate::remote::{self, Answer, Commit, Release, Subject, Want};
 use crate::spec::Spec;
@@ -29,6 +30,8 @@ pub(super) struct Session {
     hash: String,
     fields: String,
     tags: Vec<String>,
+    /// The same tags' tokens in this process, which die when an invalidation is heard of.
+    local_tags: Tags,
     /// `None` until the tags' tokens have been read, and for a function without tags.
     stamp: Option<Stamp>,
     /// What is left of the one timeout that Redis may cost the callers.
@@ -69,6 +72,7 @@ impl Session {
             hash: [&fleet.names.base, &*subject.spec.label, &subject.key.text()].concat(),
             fields: fields_of(subject.spec.policy.version),
             tags: subject.tags.names().map(String::from).collect(),
+            local_tags: subject.tags.clone(),
             stamp: None,
             budget: fleet.router.dialer.timeout,
             has_looked: false,
@@ -107,7 +111,7 @@ impl Session {
     }
 
     /// Reads the tags' tokens, and sees that they outlive whatever a load may stamp with them.
-    async fn read_stamp(&self, deadline: Instant) -> Result<Option<Stamp>, Fault> {
+    async fn read_stamp(&self, deadline: &Deadline) -> Result<Option<Stamp>, Fault> {
         if self.tags.is_empty() {
             return Ok(None);
         }
@@ -116,12 +120,12 @@ impl Session {
         let life = longest_ttl + millis(policy.grace()) + millis(LONG_LOAD) * 2;
         let tokens = self.tags.iter().map(|tag| async move {
             let (key, arguments) = (&self.fleet.names.tag(tag), (hex(rand::random()), life));
-            let read = Invocation {
-                script: &scripts::TAG,
-                key,
-                arguments,
-            };
-            let token: Vec<u8> = self.fleet.router.run(read, deadline).await?;
+
+            let token: Vec<u8> = self
+                .fleet
+                .router
+                .run(&scripts::TAG, key, arguments, deadline)
+                .await?;
             Ok::<_, Fault>(String::from_utf8_lossy(&token).into_owned())
         });
         Ok(Some(Stamp::new(&self.tags, &try_join_all(tokens).await?)))
@@ -131,12 +135,12 @@ impl Session {
 impl remote::Session for Session {
     fn look(&mut self, want: Want) -> BoxFuture<'_, Answer> {
         Box::pin(async move {
-            let deadline = Instant::now() + self.budget;
-            let answer = self.look_by(want, deadline).await.unwrap_or(Answer::Alone);
+            let deadline = Deadline::after(self.budget);
+            let answer = self.look_by(want, &deadline).await.unwrap_or(Answer::Alone);
             self.budget = match answer {
                 // The callers' time is now the origin's doing, not Redis's.
                 Answer::Held => self.fleet.router.dialer.timeout,
-                _ => deadline.saturating_duration_since(Instant::now()),
+                _ => deadline.left(),
             };
             answer
         })

@@ -1,23 +1,12 @@
 use std::time::Duration;
 
-use tokio::time::Instant;
-
 use super::{LONG_LOAD, Session};
 use crate::fleet::format::{hex, millis};
-use crate::fleet::net::{Fault, Invocation};
+use crate::fleet::net::{Deadline, Fault};
 use crate::fleet::scripts;
 use crate::memory::Entry;
 use crate::policy::LONGEST_BACKOFF;
-use crate::remote::{Commit, Release};
-
-/// The fence of a commit, as `commit.lua` takes it.
-struct Ticket<'a> {
-    how: &'a str,
-    token: &'a [u8],
-    start: u64,
-    owner: &'a str,
-    born: u64,
-}
+use crate::remote::{Claim, Commit, Release, Want};
 
 impl Session {
     /// `None`, and counted, for a value that Redis cannot hold.
@@ -32,24 +21,29 @@ impl Session {
         bytes
     }
 
+    /// Commits under the lease that was granted, and says whether the fence let it through.
     async fn store(
-        &self,
-        ticket: Ticket<'_>,
+        &mut self,
+        how: &str,
         entry: &mut Entry,
         bytes: &[u8],
-        deadline: Instant,
+        deadline: &Deadline,
     ) -> Result<bool, Fault> {
+        let grant = self.grant.take().ok_or_else(Fault::unexpected)?;
         let (life, id) = (entry.meta().life(), rand::random());
         let load_time = Duration::from_secs_f32(life.load_time);
-        let Ticket {
-            how,
-            token,
-            start,
-            owner,
-            born,
-        } = ticket;
+        // Counted from the grant, so that a commit which is slow to arrive gains no life.
+        let (granted, heard) = grant.at;
+        let born = granted + millis(life.born - heard);
         let arguments = (
-            (&self.fields, how, token, start, owner, &self.foreign),
+            (
+                &self.fields,
+                how,
+                &grant.token,
+                grant.start,
+                &grant.lease.owner,
+                &self.foreign,
+            ),
             (
                 hex(id),
                 born,
@@ -58,12 +52,12 @@ impl Session {
             ),
             (load_time.as_micros() as u64, self.stamp_text(), bytes),
         );
-        let commit = Invocation {
-            script: &scripts::COMMIT,
-            key: &self.hash,
-            arguments,
-        };
-        let stored = self.fleet.router.run(commit, deadline).await?;
+        let stored = self
+            .fleet
+            .router
+            .run(&scripts::COMMIT, &self.hash, arguments, deadline)
+            .await?;
+        grant.lease.forget();
         if stored {
             entry.meta_mut().set_remote_id(id);
         }
@@ -78,48 +72,35 @@ impl Session {
             self.release_lease(Release::Revoked).await;
             return Commit::Local;
         };
-        let Some(grant) = self.grant.take() else {
-            return Commit::Local;
-        };
-        // Counted from the grant, so that a commit which is slow to arrive gains no life.
-        let (granted, heard) = grant.at;
-        let ticket = Ticket {
-            how: if grant.forced { "refresh" } else { "load" },
-            token: &grant.token,
-            start: grant.start,
-            owner: &grant.lease.owner,
-            born: granted + millis(entry.meta().life().born - heard),
-        };
-        let Ok(stored) = self
-            .store(ticket, entry, &bytes, Instant::now() + self.budget)
+        let forced = self.grant.as_ref().is_some_and(|grant| grant.forced);
+        let how = if forced { "refresh" } else { "load" };
+        match self
+            .store(how, entry, &bytes, &Deadline::after(self.budget))
             .await
-        else {
-            return Commit::Local;
-        };
-        grant.lease.forget();
-        if stored {
-            Commit::Stored
-        } else {
-            Commit::Refused
+        {
+            Ok(true) => Commit::Stored,
+            Ok(false) => Commit::Refused,
+            Err(_) => Commit::Local,
         }
     }
 
+    /// Sets the value, and says whether it could. It is fenced like a load, or one that timed out
+    /// could arrive after a later invalidation.
     pub(in crate::fleet) async fn overwrite(
         &mut self,
         entry: &mut Entry,
         bytes: &[u8],
-        deadline: Instant,
-    ) -> Result<(), Fault> {
-        self.stamp = self.read_stamp(deadline).await?;
-        let token = hex(rand::random());
-        let ticket = Ticket {
-            how: "set",
-            token: token.as_bytes(),
-            start: 0,
-            owner: "",
-            born: 0,
-        };
-        self.store(ticket, entry, bytes, deadline).await.map(drop)
+        deadline: &Deadline,
+    ) -> Result<bool, Fault> {
+        // What fences it overlapped it, and may be older, so it tries again.
+        for _ in 0..3 {
+            self.has_looked = false;
+            self.look_by(Want::new(Claim::Force), deadline).await?;
+            if self.store("set", entry, bytes, deadline).await? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     pub(super) async fn release_lease(&mut self, why: Release) {
@@ -140,15 +121,16 @@ impl Session {
             grant.start,
             pauses,
         );
-        let release = Invocation {
-            script: &scripts::RELEASE,
-            key: &self.hash,
-            arguments,
-        };
+
         if self
             .fleet
             .router
-            .run::<()>(release, Instant::now() + self.budget)
+            .run::<()>(
+                &scripts::RELEASE,
+                &self.hash,
+                arguments,
+                &Deadline::after(self.budget),
+            )
             .await
             .is_ok()
         {
