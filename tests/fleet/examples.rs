@@ -1,0 +1,73 @@
+//! The examples that need servers run, and print what their pages say.
+
+use std::process::Command;
+
+use harness::Process;
+
+/// Runs an example through cargo, with the features of this build, so that little is built twice.
+fn run(example: &str) -> Vec<String> {
+    let features = [
+        ("redis", true),
+        ("redis-tls", cfg!(feature = "redis-tls")),
+        ("metrics", cfg!(feature = "metrics")),
+    ];
+    let features: Vec<_> = features
+        .into_iter()
+        .filter_map(|(name, on)| on.then_some(name))
+        .collect();
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.args([
+        "run",
+        "--quiet",
+        "--example",
+        example,
+        "--features",
+        &features.join(","),
+    ]);
+    let process = Process::spawn(cargo.current_dir(env!("CARGO_MANIFEST_DIR")));
+    let lines: Vec<_> =
+        std::iter::from_fn(|| process.read_line_within(10 * harness::PATIENCE).ok()).collect();
+    assert!(process.wait().success(), "{lines:#?}");
+    lines
+}
+
+#[test]
+fn the_fleet_example_counts_twenty_loads_against_one() {
+    let lines = run("fleet");
+    let loads = |title: &str| {
+        let row = lines
+            .iter()
+            .find_map(|line| line.strip_prefix(title))
+            .expect(title);
+        row.split_whitespace().next().unwrap().to_owned()
+    };
+    assert_eq!(
+        [loads("without `distributed`"), loads("with `distributed`")],
+        ["20", "1"]
+    );
+}
+
+#[test]
+fn in_the_worker_example_servers_see_new_editions_and_load_nothing() {
+    let lines = run("refresh_worker");
+    let worker = lines[0].strip_prefix("the worker is ").unwrap();
+    let count = |ending: &str| lines.iter().filter(|line| line.ends_with(ending)).count();
+    assert_eq!(count(&format!("computed by {worker}")), 6, "{lines:#?}");
+    assert_eq!(count("ran 0 loads"), 2, "{lines:#?}");
+}
+
+#[test]
+fn in_the_postgres_example_each_change_reaches_a_key_and_a_tag() {
+    let lines = run("postgres_invalidation");
+    let seen: Vec<_> = lines
+        .iter()
+        .filter_map(|line| line.strip_prefix("product 2 costs "))
+        .collect();
+    let expected = [
+        "Some(35); the hats up to 30 are [1]",
+        "Some(25); the hats up to 30 are [1, 2]",
+        "None; the hats up to 30 are [1]",
+        "Some(10); the hats up to 30 are [1, 2]",
+    ];
+    assert_eq!(seen, expected);
+}

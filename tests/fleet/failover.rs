@@ -1,0 +1,132 @@
+//! The fleet follows its data to another server.
+
+use harness::{Cluster, Deployment, Sentinel, wait_until};
+
+use crate::support::*;
+
+/// Does `change` while the members call, and checks that every call succeeds.
+fn call_throughout(members: &[Member], change: impl FnOnce() + Send) {
+    std::thread::scope(|scope| {
+        let change = scope.spawn(change);
+        for round in (0..).take_while(|_| !change.is_finished()) {
+            let keys = keys(&format!("round {round}"), 4);
+            for member in members {
+                for call in member.call_each(&keys).wait() {
+                    assert!(
+                        call.result.is_ok() && call.took < ms(250) + SLACK,
+                        "{call:?}"
+                    );
+                }
+            }
+            std::thread::sleep(ms(50));
+        }
+    });
+}
+
+/// Loads are shared, waiters are woken and invalidations arrive.
+fn assert_whole<D: Deployment>(fleet: &Fleet<D>, [a, b]: &[Member; 2]) {
+    a.wait_until_sharing(&fleet.redis);
+    b.wait_until_sharing(&fleet.redis);
+    fleet.assert_woken_by_push(a, b);
+    a.hear_from(b);
+    b.hear_from(a);
+}
+
+#[test]
+fn calls_go_on_through_a_sentinel_failover_by_request_and_by_crash() {
+    let fleet = Fleet::on(Sentinel::start, [Function::of(tagged_product)]).impatient();
+    let members = fleet.members();
+    let set = &fleet.redis;
+    call_throughout(&members, || set.failover());
+    assert_whole(&fleet, &members);
+    call_throughout(&members, || {
+        set.kill_master();
+    });
+    assert_whole(&fleet, &members);
+}
+
+#[test]
+fn a_dead_or_frozen_sentinel_is_passed_over() {
+    let fleet = Fleet::on(Sentinel::start, [Function::of(product)]).impatient();
+    let [dead, frozen, _] = fleet.redis.sentinels() else {
+        unreachable!()
+    };
+    let master = fleet.redis.master();
+    dead.kill();
+    frozen.pause();
+    let member = fleet.member_with(fleet.setup.clone());
+    member.wait_until_sharing(master);
+    frozen.resume();
+}
+
+#[test]
+fn a_slot_that_moves_during_a_load_keeps_its_lease_and_its_waiters() {
+    let fleet = Fleet::on(Cluster::start, [Function::of(product)]);
+    let cluster = &fleet.redis;
+    let [holder, waiter] = fleet.members();
+    for (key, whole_move) in [("asked", false), ("moved", true)] {
+        let (_call, load) = fleet.origin.catch(|| holder.call(key));
+        let call = waiter.call(key);
+        fleet.wait_for_listeners(key, 1);
+        let slot = cluster.slot_of(&redis_key(key));
+        let next = (cluster.owner_of(slot) + 1) % 3;
+        cluster.begin_move(slot, next);
+        if whole_move {
+            cluster.finish_move(slot, next);
+            fleet.wait_for_listeners(key, 1);
+        }
+        load.finish();
+        assert_eq!(call.served().how(), ("v1", Source::Joined), "{key}");
+        assert_eq!(fleet.origin.loads_of(key), 1);
+        cluster.finish_move(slot, next);
+    }
+}
+
+#[test]
+fn values_tags_and_broadcasts_survive_a_reshard() {
+    let fleet = Fleet::on(Cluster::start, [Function::of(tagged_product)]);
+    let members: [_; 2] = fleet.members();
+    let [newcomer] = fleet.members();
+    let keys = keys("moved", 20);
+    assert_eq!(members[0].call_each(&keys).text(), "v1");
+    members[1].hear_from(&members[0]);
+
+    assert!(fleet.redis.reshard() >= keys.len());
+    fleet.origin.set("v2");
+    assert_eq!(newcomer.call_each(&keys).text(), "v1");
+    members[1].invalidate_tag("moved").unwrap();
+    members[0].hear_from(&members[1]);
+    assert_eq!(members[0].call_each(&keys).text(), "v2");
+    assert_whole(&fleet, &members);
+}
+
+#[test]
+fn invalidate_all_finds_keys_whose_slot_is_on_the_move() {
+    let fleet = Fleet::on(Cluster::start, [Function::of(product)]);
+    let [a, newcomer] = fleet.members();
+    assert_eq!(a.get("k"), "v1");
+    let slot = fleet.redis.slot_of(&redis_key("k"));
+    let next = (fleet.redis.owner_of(slot) + 1) % 3;
+    fleet.redis.begin_move(slot, next);
+    a.tell(Op::InvalidateAll).unwrap();
+    assert_eq!(newcomer.peek("k"), None);
+}
+
+#[test]
+fn calls_go_on_while_a_replica_replaces_the_master_that_carries_the_broadcasts() {
+    let mut fleet = Fleet::on(Cluster::start, [Function::of(tagged_product)]).impatient();
+    let doomed = fleet
+        .redis
+        .owner_of(fleet.redis.slot_of("stampede:v1:#log"));
+    let replica = fleet.redis.add_replica(doomed);
+    let members = fleet.members();
+    let cluster = &fleet.redis;
+    call_throughout(&members, || {
+        cluster.nodes()[doomed].kill();
+        wait_until("the replica takes over", || {
+            cluster.nodes()[replica].is_master()
+        });
+        cluster.wait_until_serving();
+    });
+    assert_whole(&fleet, &members);
+}

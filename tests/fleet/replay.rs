@@ -1,0 +1,121 @@
+//! An invalidation that Redis could not be told of is an error now, and is replayed later.
+
+use harness::{Direction, Proxy, Redis, wait_until};
+
+use crate::support::*;
+
+fn assert_replayed(fault: fn(&Redis, &Proxy), repair: fn(&Redis, &Proxy)) {
+    let fleet = Fleet::of(tagged_product).impatient();
+    let [other] = fleet.members();
+    let (member, proxy) = fleet.proxied();
+    let [by_key, by_tag, by_function] = removals();
+    // Together, removing the whole function would hide a lost replay of the others.
+    let rounds = [
+        vec![
+            by_key,
+            by_tag,
+            ("set", Op::Set("set".into(), "given".into())),
+        ],
+        vec![by_function],
+    ];
+    for changes in rounds {
+        fleet.origin.set("v1");
+        other.wait_until_sharing(&fleet.redis);
+        for (key, _) in &changes {
+            assert_eq!([other.get(key), member.get(key)], ["v1", "v1"]);
+        }
+        fault(&fleet.redis, &proxy);
+        fleet.origin.set("v2");
+        for (key, change) in &changes {
+            assert!(member.tell(change.clone()).is_err(), "{key}");
+            assert_ne!(member.get(key), "v1", "{key}");
+        }
+
+        repair(&fleet.redis, &proxy);
+        for (key, _) in &changes {
+            wait_until(&format!("the other process drops {key}"), || {
+                assert_ne!(member.get(key), "v1", "{key} came back");
+                other.get(key) != "v1"
+            });
+        }
+        member.wait_until_sharing(&fleet.redis);
+        let [newcomer] = fleet.members();
+        assert!(changes.iter().all(|(key, _)| newcomer.get(key) != "v1"));
+    }
+}
+
+#[test]
+fn invalidations_are_replayed_after_redis_was_read_only() {
+    assert_replayed(
+        |redis, _| redis.set_read_only(true),
+        |redis, _| redis.set_read_only(false),
+    );
+}
+
+#[test]
+fn invalidations_are_replayed_after_a_silent_network() {
+    assert_replayed(|_, proxy| proxy.silence(), |_, proxy| proxy.heal());
+}
+
+#[test]
+fn a_redis_that_returns_with_its_old_data_does_not_bring_invalidated_values_back() {
+    let save_and_die = |redis: &Redis, _: &Proxy| {
+        redis.run(&["SAVE"]);
+        redis.kill();
+    };
+    assert_replayed(save_and_die, |redis, _| redis.restart_from_snapshot());
+}
+
+#[test]
+fn an_invalidation_on_a_full_redis_either_reaches_everyone_or_is_replayed() {
+    let fleet = Fleet::of(tagged_product);
+    let [a, b] = fleet.members();
+    for (key, removal) in removals() {
+        fleet.origin.set("v1");
+        assert_eq!([a.get(key), b.get(key)], ["v1", "v1"]);
+        fleet.redis.set_full(true);
+        fleet.origin.set("v2");
+        if a.tell(removal).is_ok() {
+            b.comes_to_serve(key, "v2");
+        }
+        assert_eq!(a.get(key), "v2");
+        fleet.redis.set_full(false);
+        b.comes_to_serve(key, "v2");
+        a.wait_until_sharing(&fleet.redis);
+    }
+}
+
+#[test]
+fn a_set_that_timed_out_and_arrives_late_does_not_undo_a_later_invalidation() {
+    let fleet = Fleet::of(product).impatient();
+    let (member, proxy) = fleet.proxied();
+    member.set("so that Redis knows the script", "x").unwrap();
+    proxy.hold_from(Direction::ToServer, "late text");
+    assert!(member.set("k", "late text").is_err());
+    wait_until("Redis is told", || member.invalidate("k").is_ok());
+    proxy.heal();
+    linger();
+    assert_eq!(member.get("k"), "v1");
+}
+
+#[test]
+fn more_invalidations_than_the_queue_holds_are_all_honoured() {
+    let fleet = Fleet::of(tagged_product).impatient();
+    let [other] = fleet.members();
+    let (member, proxy) = fleet.proxied();
+    let watched = ["first", "middle", "last", "tagged"];
+    assert!(watched.iter().all(|key| other.get(key) == "v1"));
+    proxy.cut();
+    fleet.origin.set("v2");
+    member.invalidate_tag("tagged").unwrap_err();
+    for key in &watched[..2] {
+        member.invalidate(key).unwrap_err();
+        assert_eq!(member.invalidate_each(&keys(key, 10_000)), 0);
+    }
+    member.invalidate("last").unwrap_err();
+    proxy.heal();
+    for key in watched {
+        assert_eq!(member.get(key), "v2");
+        other.comes_to_serve(key, "v2");
+    }
+}
