@@ -6,6 +6,8 @@ mod clock;
 mod config;
 mod engine;
 mod error;
+#[cfg(shuttle)]
+mod explorer;
 #[cfg(feature = "redis")]
 mod fleet;
 mod flight;

@@ -2,7 +2,7 @@
 //! scope of its own.
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, LazyLock, OnceLock, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 
 use crate::Error;
 use crate::engine::Engine;
@@ -28,7 +28,10 @@ pub(crate) struct Settings {
 
 impl Scope {
     pub(crate) fn global() -> &'static Arc<Self> {
-        static GLOBAL: LazyLock<Arc<Scope>> = LazyLock::new(Arc::default);
+        #[cfg(not(shuttle))]
+        static GLOBAL: std::sync::LazyLock<Arc<Scope>> = std::sync::LazyLock::new(Arc::default);
+        #[cfg(shuttle)]
+        shuttle::lazy_static! { static ref GLOBAL: Arc<Scope> = Arc::default(); }
         &GLOBAL
     }
 

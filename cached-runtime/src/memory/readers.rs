@@ -4,10 +4,10 @@
 //! barrier, and notes who is reading; once each of them has moved on, the memory is free.
 
 use std::marker::PhantomData;
-use std::sync::atomic::AtomicU64;
+
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
-use thread_local::ThreadLocal;
+use crate::sync::{AtomicU64, ThreadLocal};
 
 #[derive(Default)]
 #[repr(align(128))]
