@@ -17,7 +17,7 @@ const FILL: &str = "
     INSERT INTO products SELECT i, 'Product ' || i, 100 + i * 37 % 9900 FROM n;
 
     CREATE TABLE sales (product INTEGER NOT NULL, quantity INTEGER NOT NULL);
-    WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i < 199999)
+    WITH RECURSIVE n(i) AS (SELECT 0 UNION ALL SELECT i + 1 FROM n WHERE i < 59999)
     INSERT INTO sales SELECT i * 7919 % 20000, 1 + i * i % 7 FROM n;
     CREATE INDEX sales_by_product ON sales (product, quantity);";
 
@@ -55,6 +55,7 @@ impl Catalogue {
         let pool = SqlitePoolOptions::new()
             .max_connections(CONNECTIONS)
             .acquire_timeout(POOL_TIMEOUT)
+            .test_before_acquire(false)
             .connect_with(file)
             .await?;
         sqlx::raw_sql(FILL).execute(&pool).await?;

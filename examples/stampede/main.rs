@@ -28,9 +28,9 @@ With no argument, sends 5,000 concurrent requests for one expensive query.
 --trace FILE replays FILE instead, which holds one key a line, as a whole number.";
 
 const CALLERS: u32 = 5000;
-const STEADY_TTL: Duration = Duration::from_secs(1);
+const STEADY_TTL: Duration = Duration::from_millis(1500);
 const STEADY_PAUSE: Duration = Duration::from_millis(250);
-const STEADY_RUN: Duration = Duration::from_millis(4500);
+const STEADY_RUN: Duration = Duration::from_millis(5500);
 
 const TRACE_CALLERS: u32 = 256;
 /// Outlasts a replay, so that its figures come from the trace and not from the machine's speed.

@@ -72,28 +72,23 @@ async fn jitter_spreads_the_expiry_of_fifty_thousand_keys_uniformly() {
     for id in 0..KEYS {
         get(origin, id).await.unwrap();
     }
-    let expired_at = async |age| {
-        tokio::time::sleep_until(stored + age).await;
-        let mut expired = 0;
-        for id in 0..KEYS {
-            expired += u32::from(get(origin, id).peek().await.is_none());
+    let mut fresh = Vec::from_iter(0..KEYS);
+    let mut newly_expired_at = async |age| {
+        tokio::time::advance(age - stored.elapsed()).await;
+        let before = fresh.len();
+        for id in std::mem::take(&mut fresh) {
+            fresh.extend(get(origin, id).peek().await.map(|_| id));
         }
-        expired
+        before - fresh.len()
     };
 
-    let mut before = expired_at(secs(3240) - ms(1)).await;
-    assert_eq!(before, 0);
-    for tenth in 1..=10 {
-        let expired = expired_at(secs(3240 + 72 * tenth)).await;
-        // A tenth holds 5,000 keys, with a standard deviation of 67.
-        assert!(
-            (expired - before).abs_diff(KEYS / 10) < 300,
-            "tenth {tenth}: {}",
-            expired - before
-        );
-        before = expired;
+    assert_eq!(newly_expired_at(secs(3240) - ms(1)).await, 0);
+    for fifth in 1..=5 {
+        let expired = newly_expired_at(secs(3240 + 144 * fifth)).await;
+        // A fifth holds 10,000 keys, with a standard deviation of 89.
+        assert!(expired.abs_diff(10_000) < 360, "fifth {fifth}: {expired}");
     }
-    assert_eq!(before, KEYS);
+    assert!(fresh.is_empty());
 }
 
 #[tokio::test(start_paused = true)]

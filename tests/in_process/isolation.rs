@@ -1,16 +1,8 @@
 //! `testing::isolate`, and caches that outlive a runtime.
 
-use tokio::runtime::{Builder, Runtime};
+use tokio::runtime::Builder;
 
 use crate::support::*;
-
-fn runtime() -> Runtime {
-    Builder::new_current_thread()
-        .enable_all()
-        .start_paused(true)
-        .build()
-        .unwrap()
-}
 
 cached!(get, ttl = "1h", tags = ["shared"]);
 
@@ -118,4 +110,18 @@ fn expired_values_are_still_freed_after_the_first_runtime_is_dropped() {
         sleep(secs(300)).await;
     });
     assert_eq!(Arc::strong_count(&value), 1);
+}
+
+#[test]
+fn a_miss_without_a_usable_runtime_panics_with_the_reason_and_spoils_nothing() {
+    cached!(get, ttl = "1h");
+    let origin = Origin::instant();
+    let message = panic_of(get(origin, 1)).now_or_never().unwrap();
+    assert!(message.to_lowercase().contains("tokio"), "{message}");
+    let no_timers = Builder::new_current_thread().build().unwrap();
+    let message = no_timers.block_on(panic_of(get(origin, 1)));
+    assert!(message.contains("enable_time"), "{message}");
+    drop(no_timers);
+    let (result, took) = runtime().block_on(timed(get(origin, 1)));
+    assert_eq!((result.is_ok(), took), (true, ms(0)));
 }

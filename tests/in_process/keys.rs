@@ -264,3 +264,88 @@ async fn two_functions_with_one_name_panic_at_first_use_naming_both() {
     );
     assert_eq!(original(origin, 1).await, Ok(1));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_secret_stays_hidden_inside_a_key_expression() {
+    #[stampede_cached(ttl = "1m", key = (realm, token.trim()), secret(token))]
+    async fn user(realm: &str, token: &str) -> usize {
+        realm.len() + token.len()
+    }
+    let _guard = isolate();
+    assert_eq!(
+        [
+            user("a", "hunter2").await,
+            user("a", " hunter2").await,
+            user("a", "hunter22").await
+        ],
+        [8, 8, 9]
+    );
+    assert!(!user("a", "hunter2").key().contains("hunter"));
+}
+
+#[tokio::test(start_paused = true)]
+async fn serde_attributes_do_not_merge_different_forms() {
+    #[derive(Clone, Debug, PartialEq, Serialize)]
+    #[serde(untagged)]
+    enum Filter {
+        Range {
+            #[serde(skip_serializing_if = "Option::is_none")]
+            from: Option<u8>,
+            #[serde(skip_serializing_if = "Option::is_none")]
+            to: Option<u8>,
+        },
+        Flat {
+            #[serde(flatten)]
+            rest: HashMap<String, u8>,
+        },
+        Json(serde_json::Value),
+        Named(Named),
+    }
+    #[derive(Clone, Debug, PartialEq, Serialize)]
+    enum Named {
+        #[serde(rename = "1")]
+        Number,
+        #[serde(rename = "true")]
+        Truth,
+        #[serde(rename = "'1'")]
+        Quoted,
+    }
+    let _guard = isolate();
+    let json = [
+        "1",
+        "1.0",
+        "-1",
+        "\"1\"",
+        "[1]",
+        "[[1]]",
+        "true",
+        "null",
+        "[]",
+        "{\"1\":1}",
+    ];
+    let filters = [
+        Filter::Range {
+            from: Some(1),
+            to: None,
+        },
+        Filter::Range {
+            from: None,
+            to: Some(1),
+        },
+        Filter::Flat {
+            rest: [("size".into(), 1)].into(),
+        },
+        Filter::Named(Named::Number),
+        Filter::Named(Named::Truth),
+        Filter::Named(Named::Quoted),
+    ];
+    let mut keys = std::collections::HashSet::new();
+    for filter in filters
+        .into_iter()
+        .chain(json.map(|text| Filter::Json(text.parse().unwrap())))
+    {
+        let key = echo(filter.clone()).key();
+        assert_eq!(echo(filter.clone()).await, [filter]);
+        assert!(keys.insert(key.clone()), "{key}");
+    }
+}

@@ -119,3 +119,48 @@ async fn a_refresh_may_read_the_value_that_it_replaces() {
     let _guard = isolate();
     assert_eq!([counter().await, counter().refresh().await], [1, 2]);
 }
+
+#[test]
+fn values_and_errors_may_use_their_own_cache_as_they_are_cloned_and_dropped() {
+    struct Meddler;
+    impl Meddler {
+        fn meddle() {
+            get(u32::MAX).invalidate().now_or_never();
+        }
+    }
+    impl Clone for Meddler {
+        fn clone(&self) -> Self {
+            Self::meddle();
+            Self
+        }
+    }
+    impl Drop for Meddler {
+        fn drop(&mut self) {
+            Self::meddle();
+        }
+    }
+    #[stampede_cached(ttl = "1m", error_ttl = "1m", capacity = 4)]
+    async fn get(id: u32) -> Result<Meddler, Meddler> {
+        if id < 10 { Ok(Meddler) } else { Err(Meddler) }
+    }
+    // A lock that is taken twice blocks the thread, so another one keeps watch.
+    let (done, finished) = std::sync::mpsc::channel();
+    std::thread::spawn(move || {
+        runtime().block_on(async {
+            for id in (0..20).chain(0..20) {
+                assert_eq!(get(id).await.is_ok(), id < 10);
+                assert_eq!(get(id).refresh().await.is_ok(), id < 10);
+            }
+            get(9).invalidate().await.unwrap();
+            get(10).invalidate().await.unwrap();
+            get(11).set(Meddler).await.unwrap();
+            sleep(secs(200)).await;
+            herd(20, get).await;
+            get(0).invalidate_all().await.unwrap();
+        });
+        done.send(())
+    });
+    finished
+        .recv_timeout(secs(30))
+        .expect("user code ran under a lock");
+}

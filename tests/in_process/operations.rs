@@ -229,3 +229,18 @@ async fn every_operation_works_on_a_plain_value_with_borrowed_arguments_in_a_spa
     })
     .await;
 }
+
+#[tokio::test(start_paused = true)]
+async fn invalidate_all_covers_every_instantiation_of_a_generic_function() {
+    #[stampede_cached(ttl = "1m")]
+    async fn width<const N: usize>() -> usize {
+        N
+    }
+    let _guard = isolate();
+    assert_eq!([width::<1>().await, width::<2>().await], [1, 2]);
+    width::<1>().invalidate_all().await.unwrap();
+    assert_eq!(
+        [width::<1>().peek().await, width::<2>().peek().await],
+        [None, None]
+    );
+}

@@ -161,6 +161,15 @@ impl Drop for Running {
     }
 }
 
+/// A paused runtime, for tests that need several or none.
+pub fn runtime() -> tokio::runtime::Runtime {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .start_paused(true)
+        .build()
+        .unwrap()
+}
+
 /// A call that runs in a task of its own. Awaiting it gives the call's result or its panic.
 pub struct Caller<T>(tokio::task::JoinHandle<T>);
 

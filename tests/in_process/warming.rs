@@ -212,3 +212,57 @@ async fn an_invalidation_during_a_warm_up_wins() {
         (None, Some(4))
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_does_not_wait_for_a_warm_ups_pace() {
+    let _guard = isolate();
+    let origin = Origin::taking(ms(50));
+    let warming = start(async move {
+        warm((0..8).map(|id| get(origin, id)))
+            .concurrency(8)
+            .per_second(1)
+            .await
+    })
+    .await;
+    for id in (0..8).rev() {
+        assert!(timed(get(origin, id)).await.1 <= ms(50));
+    }
+    assert_eq!((warming.await.failed, origin.loads()), (0, 8));
+}
+
+#[tokio::test(start_paused = true)]
+async fn waiting_for_the_pace_is_no_timeout() {
+    cached!(
+        strict,
+        ttl = "1h",
+        wait_timeout = "100ms",
+        on_timeout = "error",
+        load_timeout = "100ms"
+    );
+    cached!(inline, ttl = "1h", wait_timeout = "100ms", inline);
+    let _guard = isolate();
+    for_each!(get in [strict, inline] {
+        let origin = Origin::taking(ms(50));
+        let report = warm((0..10).map(|id| get(origin, id))).concurrency(10).per_second(1).await;
+        assert_eq!((counts(&report), origin.loads()), ((10, 0, 0), 10));
+        assert_eq!(busiest(origin, secs(1)), 1);
+    });
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hung_load_holds_a_warm_up_only_until_its_timeout() {
+    cached!(dropping, ttl = "1h", load_timeout = "1s");
+    cached!(
+        leaving,
+        ttl = "1h",
+        wait_timeout = "1s",
+        on_timeout = "error"
+    );
+    let _guard = isolate();
+    for_each!(get in [dropping, leaving] {
+        let (hung, well) = (Origin::taking(FOREVER), Origin::instant());
+        let warming = spawn(async move { warm([get(hung, 0), get(well, 1)]).concurrency(1).await });
+        let (report, took) = timed(warming).await;
+        assert_eq!((counts(&report), took), ((1, 0, 1), secs(1)));
+    });
+}

@@ -1,65 +1,9 @@
-//! `batch`: each id is cached on its own, and the body gets only those that are needed.
-
-use std::collections::HashMap;
-use std::sync::Mutex;
+//! Which ids reach the body, and what batches that overlap or are overruled get.
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::support::*;
-
-type Rows = Result<HashMap<u64, u32>, Failure>;
-
-/// Ids from here up have no row.
-const ABSENT: u64 = 1000;
-
-/// An origin that records the ids of each query. A row's value is the number of its query.
-#[derive(Clone, Copy)]
-struct Table {
-    origin: Origin,
-    queries: &'static Mutex<Vec<Vec<u64>>>,
-}
-
-impl Table {
-    fn new() -> Self {
-        Self {
-            origin: Origin::taking(ms(50)),
-            queries: Box::leak(Box::default()),
-        }
-    }
-
-    async fn select(self, ids: &[u64]) -> Rows {
-        let mut sorted = ids.to_vec();
-        sorted.sort_unstable();
-        self.queries.lock().unwrap().push(sorted);
-        let query = self.origin.read().await?;
-        Ok(ids
-            .iter()
-            .filter(|id| **id < ABSENT)
-            .map(|id| (*id, query))
-            .collect())
-    }
-
-    fn queries(self) -> Vec<Vec<u64>> {
-        self.queries.lock().unwrap().clone()
-    }
-}
-
-/// Defines `$name(table, ids)`, which selects from the table under the given options.
-macro_rules! batched {
-    ($name:ident, $($options:tt)*) => {
-        #[stampede_cached($($options)*, batch = ids, skip(table))]
-        async fn $name(table: Table, ids: &[u64]) -> Result<HashMap<u64, u32>, Failure> {
-            table.select(ids).await
-        }
-    };
-}
-
-fn rows<const N: usize>(pairs: [(u64, u32); N]) -> Rows {
-    Ok(pairs.into())
-}
-
-batched!(get, ttl = "1m", none_ttl = "5s", tags = ["rows"]);
+use super::*;
 
 #[tokio::test(start_paused = true)]
 async fn the_body_gets_each_id_once_and_only_if_it_is_neither_cached_nor_loading() {
@@ -234,78 +178,5 @@ async fn refresh_reloads_every_id_and_bypass_touches_nothing() {
     assert_eq!(
         get(table, &[1, 2, 3, 4]).await,
         rows([(1, 1), (2, 2), (3, 2), (4, 4)])
-    );
-}
-
-#[tokio::test(start_paused = true)]
-async fn stale_ids_are_served_at_once_and_refreshed_in_one_query() {
-    batched!(get, ttl = "1s", stale = "1m");
-    let _guard = isolate();
-    let table = Table::new();
-    get(table, &[1, 2]).await.unwrap();
-    sleep(secs(2)).await;
-    assert_all(
-        herd(10, |_| timed(get(table, &[1, 2]))).await,
-        (rows([(1, 1), (2, 1)]), ms(0)),
-    );
-    sleep(ms(51)).await;
-    assert_eq!(get(table, &[1, 2]).await, rows([(1, 2), (2, 2)]));
-    assert_eq!(table.origin.loads(), 2);
-}
-
-#[tokio::test(start_paused = true)]
-async fn stand_ins_and_ttl_for_apply_to_each_id() {
-    batched!(
-        get,
-        ttl = "1h",
-        ttl_for = |query| secs(u64::from(*query) * 10),
-        stale_if_error = "1m",
-        fallback = 99
-    );
-    let _guard = isolate();
-    let table = Table::new();
-    get(table, &[1]).await.unwrap();
-    get(table, &[2]).await.unwrap();
-    sleep(secs(15)).await;
-    table.origin.fail(Failure::Down);
-    assert_eq!(
-        get(table, &[1, 2, 3]).await,
-        rows([(1, 1), (2, 2), (3, 99)])
-    );
-    assert_eq!(table.queries()[2], [1, 3]);
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_batch_behind_a_hung_query_is_not_stuck() {
-    batched!(
-        failing,
-        ttl = "1m",
-        wait_timeout = "1s",
-        on_timeout = "error"
-    );
-    let _guard = isolate();
-    let (hung, table) = (Table::new(), Table::new());
-    hung.origin.set_latency(FOREVER);
-    assert_eq!(
-        timed(failing(hung, &[1, 2, 3])).await,
-        (Err(Failure::WaitTimeout), secs(1))
-    );
-
-    let _first = start(get(hung, &[1, 2, 3])).await;
-    let (found, took) = timed(spawn(get(table, &[1, 2, 3]))).await;
-    assert_eq!(found.unwrap().len(), 3);
-    assert!(took < secs(11), "{took:?}");
-}
-
-#[tokio::test(start_paused = true)]
-async fn each_id_counts_as_a_request_and_each_query_as_a_load() {
-    let _guard = isolate();
-    let table = Table::new();
-    get(table, &[1, 2, 3]).await.unwrap();
-    get(table, &[2, 3, 4]).await.unwrap();
-    let stats = only_stats();
-    assert_eq!(
-        (stats.hits, stats.misses, stats.loads, stats.entries),
-        (2, 4, 2, 4)
     );
 }
