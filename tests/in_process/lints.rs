@@ -18,6 +18,7 @@ use stampede_cached::stampede_cached;
 pub async fn clean(
     text: &str,
     owned: String,
+    _unused: u8,
     (a, b): (u8, u8),
 ) -> Result<u32, std::num::ParseIntError> {
     Ok(ready(text).await.parse::<u32>()? + owned.parse::<u32>()? + u32::from(a + b))
@@ -61,7 +62,7 @@ async fn old() -> u32 {
 }
 
 #[stampede_cached(ttl = "5m")]
-async fn careless(n: u64) -> u32 {
+async fn careless(#[expect(unused_mut)] mut n: u64) -> u32 {
     #[expect(unused_variables)]
     let forgotten = 1;
     #[expect(clippy::cast_possible_truncation)]
