@@ -64,7 +64,7 @@ impl Engine {
     }
 
     /// Changes the store, and frees what that removed without delay.
-    fn change<T>(self: &Arc<Self>, change: impl FnOnce(&mut Locked<'_>) -> T) -> T {
+    pub(super) fn change<T>(self: &Arc<Self>, change: impl FnOnce(&mut Locked<'_>) -> T) -> T {
         let mut locked = self.store.lock();
         let result = change(&mut locked);
         locked.collect();

@@ -243,7 +243,7 @@ impl Driver {
         let policy = &self.engine.spec.policy;
         if policy.on_timeout == OnTimeout::Load
             && clock::now() >= overdue
-            && self.jobs.iter().any(|job| job.flight.is_urgent())
+            && (self.warming.is_some() || self.jobs.iter().any(|job| job.flight.is_urgent()))
         {
             self.turn = self.engine.ration.try_take(policy.wait_timeout);
         }

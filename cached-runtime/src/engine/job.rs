@@ -71,7 +71,10 @@ impl Job {
         match answer {
             Answer::Value(entry) => return self.adopt(self.label(entry)),
             Answer::Lease => self.stage = Stage::Mine,
-            Answer::Held => (self.stage, self.waited) = (Stage::Held, true),
+            Answer::Held => {
+                self.flight.note_held();
+                (self.stage, self.waited) = (Stage::Held, true);
+            }
             Answer::Missing => {}
             Answer::Alone => self.session = None,
             Answer::Postponed(pause) => self.postpone(pause),

@@ -67,6 +67,20 @@ impl Schedule {
         self.first_expiry = self.first_expiry.min(expiry);
     }
 
+    /// Moves the alarm forward to `due`. Gives the guard of a task that must be started for it.
+    fn wake_by(&mut self, due: Time) -> Option<Running> {
+        if due != Time::NEVER && !self.task.alive.load(Acquire) {
+            self.task.alive.store(true, Release);
+            self.alarm = due;
+            return Some(Running(self.task.clone()));
+        }
+        if due + REST < self.alarm {
+            self.alarm = due;
+            self.task.nudge.notify_one();
+        }
+        None
+    }
+
     fn next_scan(&self) -> Time {
         self.first_expiry.max(self.rested)
     }
@@ -84,20 +98,12 @@ fn next_round(locked: &mut Locked<'_>) -> Time {
 impl Engine {
     /// Releases the lock after a write, and sees that the sweeper will wake in time for it.
     pub(super) fn unlock(self: &Arc<Self>, mut locked: Locked<'_>) {
+        let _forgotten = locked.state().failures.take_forgotten();
         let due = next_round(&mut locked);
-        let schedule = &mut locked.state().sweeper;
-        if due == Time::NEVER {
-            return;
-        }
-        if !schedule.task.alive.load(Acquire) {
-            schedule.task.alive.store(true, Release);
-            schedule.alarm = due;
-            let running = Running(schedule.task.clone());
-            drop(locked);
+        let starting = locked.state().sweeper.wake_by(due);
+        drop(locked);
+        if let Some(running) = starting {
             spawn_chore(sweep(Arc::downgrade(self), running, due));
-        } else if due + REST < schedule.alarm {
-            schedule.alarm = due;
-            schedule.task.nudge.notify_one();
         }
     }
 
@@ -143,7 +149,7 @@ async fn sweep(engine: Weak<Engine>, running: Running, mut alarm: Time) {
             return;
         };
         engine.scan().await;
-        engine.store.lock().collect();
+        engine.change(|_| ());
         let mut locked = engine.store.lock();
         alarm = next_round(&mut locked);
         locked.state().sweeper.alarm = alarm;

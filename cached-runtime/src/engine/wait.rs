@@ -269,10 +269,12 @@ impl Wait {
         for seat in std::mem::take(&mut self.seats) {
             let stand_in = engine.stand_in(seat.flight.old());
             let source = seat.driver.map_or(Source::Joined, |_| Source::Loaded);
+            // A warm-up may be waiting for its own pace.
+            let is_late = !matches!(self.mode, Mode::Warm(_))
+                || seat.flight.has_stalled_for(policy.wait_timeout);
             match stand_in.filter(|_| matches!(self.mode, Mode::Get)) {
                 Some(old) => self.serve(seat.item, Served::Value(old, Source::Stale)),
-                // A paced warm-up waits for its own turn, not for the origin.
-                None if policy.on_timeout == OnTimeout::Error && seat.flight.is_urgent() => {
+                None if policy.on_timeout == OnTimeout::Error && is_late => {
                     self.serve(seat.item, self.timeout(Error::WaitTimeout, source));
                 }
                 None => self.seats.push(seat),

@@ -66,12 +66,22 @@ fn copy(error: &dyn Any, hooks: &Hooks) -> AnyError {
 
 /// The failures that `error_ttl` keeps.
 #[derive(Default)]
-pub(crate) struct RecentFailures(HashMap<Key, (Failure, Time, Tags)>);
+pub(crate) struct RecentFailures {
+    kept: HashMap<Key, Kept>,
+    /// A user's error must not be dropped under the engine's lock, so it waits here.
+    forgotten: Vec<Kept>,
+}
+
+pub(crate) struct Kept {
+    failure: Failure,
+    until: Time,
+    tags: Tags,
+}
 
 impl RecentFailures {
     pub(crate) fn get(&self, key: &Key) -> Option<&Failure> {
-        let (failure, until, tags) = self.0.get(key)?;
-        (clock::now() < *until && tags.hold()).then_some(failure)
+        let kept = self.kept.get(key)?;
+        (clock::now() < kept.until && kept.tags.hold()).then_some(&kept.failure)
     }
 
     /// When there are too many, all are forgotten, which costs a hot key one more load.
@@ -82,33 +92,42 @@ impl RecentFailures {
         until: Time,
         capacity: usize,
     ) {
-        if self.0.len() >= capacity.clamp(64, 100_000) {
+        if self.kept.len() >= capacity.clamp(64, 100_000) {
             self.clear();
         }
-        self.0.insert(
-            flight.key.clone(),
-            (failure.clone(), until, flight.tags().clone()),
-        );
+        let kept = Kept {
+            failure: failure.clone(),
+            until,
+            tags: flight.tags().clone(),
+        };
+        self.forgotten
+            .extend(self.kept.insert(flight.key.clone(), kept));
     }
 
     pub(crate) fn remove(&mut self, key: &Key) {
-        if !self.0.is_empty() {
-            self.0.remove(key);
+        if !self.kept.is_empty() {
+            self.forgotten.extend(self.kept.remove(key));
         }
     }
 
     pub(crate) fn clear(&mut self) {
-        self.0.clear();
+        self.forgotten
+            .extend(self.kept.drain().map(|(_, kept)| kept));
     }
 
     /// Forgets those that have run out, and says when the next one does.
     pub(crate) fn expire(&mut self, now: Time) -> Time {
-        self.0.retain(|_, (_, until, _)| now < *until);
-        self.0.shrink_to_fit();
-        self.0
+        let expired = self.kept.extract_if(|_, kept| kept.until <= now);
+        self.forgotten.extend(expired.map(|(_, kept)| kept));
+        self.kept.shrink_to_fit();
+        self.kept
             .values()
-            .map(|(_, until, _)| *until)
+            .map(|kept| kept.until)
             .min()
             .unwrap_or(Time::NEVER)
+    }
+
+    pub(crate) fn take_forgotten(&mut self) -> Vec<Kept> {
+        std::mem::take(&mut self.forgotten)
     }
 }

@@ -86,6 +86,8 @@ struct State {
     urgent: bool,
     /// A driver has turned to Redis or the origin.
     begun: bool,
+    /// When another process was first found to be loading.
+    held_since: Option<Time>,
     drivers_ever: u32,
     drivers: usize,
     works: SmallVec<[Weak<Work>; 1]>,
@@ -234,6 +236,18 @@ impl Flight {
 
     fn works(&self) -> SmallVec<[Weak<Work>; 1]> {
         self.state.lock().works.clone()
+    }
+
+    pub(crate) fn note_held(&self) {
+        self.state.lock().held_since.get_or_insert_with(clock::now);
+    }
+
+    /// Whether the origin, and not a queue, has kept the flight waiting for this long.
+    pub(crate) fn has_stalled_for(&self, span: Duration) -> bool {
+        let since = self
+            .loading_since()
+            .or_else(|| self.state.lock().held_since);
+        since.is_some_and(|since| since.elapsed() >= span)
     }
 
     /// When the body first started, if every driver is in it. One that waits for a permit or a lease
