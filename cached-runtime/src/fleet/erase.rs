@@ -37,7 +37,10 @@ impl Fleet {
         for _ in 0..3 {
             let held_before = self.router.routes_hold().await?;
             if held_before {
-                self.delete_all(pattern).await?;
+                // A key that migrates may slip past one scan, but is at rest for the next.
+                for _ in 0..1 + u8::from(self.router.is_cluster()) {
+                    self.delete_all(pattern).await?;
+                }
             }
             if held_before && self.router.routes_hold().await? {
                 self.announce(notice, &self.router.deadline()).await?;

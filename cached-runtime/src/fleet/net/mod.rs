@@ -80,6 +80,10 @@ impl Router {
         nodes
     }
 
+    pub(super) fn is_cluster(&self) -> bool {
+        self.is_cluster.load(Relaxed)
+    }
+
     pub(super) fn is_well(&self) -> bool {
         let routes = self.routes.read();
         !routes.is_empty() && routes.iter().all(|(_, node)| node.is_well())

@@ -169,7 +169,7 @@ impl<'a> Supervisor<'a> {
 impl Router {
     /// Whether a Cluster's slots are where we think. A `SCAN` is never redirected, so it must ask.
     pub(crate) async fn routes_hold(self: &Arc<Self>) -> Result<bool, Fault> {
-        if !self.is_cluster.load(Relaxed) {
+        if !self.is_cluster() {
             return Ok(true);
         }
         let (router, node) = (self.clone(), self.node_for("")?);
