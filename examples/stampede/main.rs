@@ -87,6 +87,8 @@ async fn stampede() -> anyhow::Result<()> {
         tally.print_row(cache.name(), db.take_query_count(), false);
     }
     println!("\nqueries: reached the database. waited: not answered at once from the cache.");
+    println!("failed: got no connection in time, so its query never ran.");
+    println!("\"xfetch\" renews a hot key several load times early, so it has more expiries.");
     println!("\"lock\" has no Redis here, so it coalesces within this process.");
     Ok(())
 }
