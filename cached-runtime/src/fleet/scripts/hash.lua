@@ -32,8 +32,8 @@ end
 -- A seat holds a value. Seat '' is the usual one; seat '2' keeps what another build wrote.
 local function read_seat(seat)
   local text = get('meta' .. seat)
-  local keep, id, born, expires = string.match(text, '^(%d+) (%x+) (%d+) (%d+) %d+ [%x.-]+')
-  if not id or #id ~= 16 or string.find(text, string.rep('%d', 17)) or string.find(text, '[^ -~]') then
+  local keep, id, born, expires, micros = string.match(text, '^(%d+) (%x+) (%d+) (%d+) (%d+) [%x.-]+')
+  if not id or #id ~= 16 or math.max(#keep, #born, #expires, #micros) > 16 or string.find(text, '[^ -~]') then
     return {text = text}
   end
   return {text = text, id = id, keep = tonumber(keep), born = tonumber(born), expires = tonumber(expires)}
