@@ -148,7 +148,12 @@ fn compare(title: &str, cache: Cache, fleet: &[Process]) -> Result<()> {
 
 #[tokio::main(flavor = "current_thread")]
 async fn member(url: &str) -> Result<()> {
-    Config::new().redis(url).install().await?;
+    // The whole fleet shares one machine's cores, which must not pass for a Redis outage.
+    Config::new()
+        .redis(url)
+        .timeout(Duration::from_secs(5))
+        .install()
+        .await?;
     let redis = &*Box::leak(Box::new(Mutex::new(
         redis::Client::open(url)?.get_connection()?,
     )));

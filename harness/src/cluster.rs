@@ -81,17 +81,23 @@ impl Cluster {
         }
     }
 
-    /// The three first masters, then the replicas in the order that they were added.
+    /// The three first masters, then the others in the order that they were added.
     pub fn nodes(&self) -> &[Redis] {
         &self.nodes
     }
 
-    /// Gives node `master` a replica, which takes over if it dies. Returns the replica's index.
-    pub fn add_replica(&mut self, master: usize) -> usize {
+    /// Adds a master with no slots, and returns its index.
+    pub fn add_master(&mut self) -> usize {
         let index = self.nodes.len();
         self.add_node();
         self.introduce(index);
         self.wait_until_serving();
+        index
+    }
+
+    /// Gives node `master` a replica, which takes over if it dies. Returns the replica's index.
+    pub fn add_replica(&mut self, master: usize) -> usize {
+        let index = self.add_master();
         let (replica, master) = (&self.nodes[index], id(&self.nodes[master]));
         replica.run(&["CLUSTER", "REPLICATE", &master]);
         wait_until("the replica is in sync, and known as one", || {

@@ -125,6 +125,26 @@ fn a_slow_commit_does_not_lengthen_a_life() {
 }
 
 #[test]
+fn a_value_that_expires_during_its_commit_is_not_served_to_a_later_caller() {
+    #[stampede_cached(name = "product", ttl = "200ms", strategy = "lock")]
+    async fn product(key: String) -> Answer {
+        load(key).await
+    }
+    let fleet = Fleet::of(product);
+    let (member, proxy) = fleet.proxied();
+    fleet.origin.set("old text");
+    proxy.hold_from(Direction::ToServer, "old text");
+    let first = member.call("k");
+    harness::wait_until("the commit is on its way", || proxy.held() == 1);
+    fleet.origin.set("v2");
+    sleep(ms(220));
+    let later = member.call("k");
+    linger();
+    proxy.heal();
+    assert_eq!([first.text(), later.text()], ["old text", "v2"]);
+}
+
+#[test]
 fn a_stale_value_in_redis_is_not_served_past_its_stale_time() {
     #[stampede_cached(
         name = "product",

@@ -205,6 +205,27 @@ fn refresh_does_not_share_a_load_that_began_elsewhere_before_it() {
 }
 
 #[test]
+fn of_two_refreshes_the_one_that_began_later_stays_whichever_ends_first() {
+    let fleet = Fleet::of(product);
+    let members: [_; 3] = fleet.members();
+    for (key, order) in [("in order", [0, 1]), ("overtaken", [1, 0])] {
+        let mut refreshes = [(0, "earlier"), (1, "later")].map(|(member, text)| {
+            fleet.origin.set(text);
+            Some(fleet.origin.catch(|| members[member].refresh(key)))
+        });
+        fleet.origin.set("loaded once more");
+        for (refresh, load) in order.map(|index| refreshes[index].take().unwrap()) {
+            load.finish();
+            refresh.wait().unwrap();
+        }
+        for member in &members {
+            member.hear_from(&members[2]);
+            assert_eq!(member.get(key), "later", "{key}");
+        }
+    }
+}
+
+#[test]
 fn a_failed_refresh_leaves_the_value_in_place() {
     let fleet = Fleet::of(product);
     let [a, newcomer] = fleet.members();

@@ -146,3 +146,23 @@ fn broadcasts_go_on_after_a_flush() {
         wait_within(CATCH_UP, "the copy is gone", || member.peek("k").is_none());
     }
 }
+
+#[test]
+fn a_process_notices_a_log_that_was_rolled_back_and_has_grown_again() {
+    let fleet = Fleet::of(local_product);
+    let (member, proxy) = fleet.proxied();
+    let [before] = fleet.members();
+    fleet.redis.run(&["SAVE"]);
+    member.hear_from(&before);
+    assert_eq!(member.get("k"), "v1");
+    proxy.cut();
+    fleet.redis.restart_from_snapshot();
+
+    // This takes the number of an entry that the member has already read.
+    let [after] = fleet.members();
+    fleet.origin.set("v2");
+    after.invalidate("k").unwrap();
+    after.invalidate("another").unwrap();
+    proxy.heal();
+    member.comes_to_serve("k", "v2");
+}

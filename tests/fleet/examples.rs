@@ -24,6 +24,12 @@ fn run(example: &str) -> Vec<String> {
         "--features",
         &features.join(","),
     ]);
+    // Build scripts watch the variables that cargo has set for this test, and would run again.
+    for (name, _) in std::env::vars()
+        .filter(|(name, _)| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_"))
+    {
+        cargo.env_remove(name);
+    }
     let process = Process::spawn(cargo.current_dir(env!("CARGO_MANIFEST_DIR")));
     let lines: Vec<_> =
         std::iter::from_fn(|| process.read_line_within(10 * harness::PATIENCE).ok()).collect();

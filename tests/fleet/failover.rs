@@ -130,3 +130,38 @@ fn calls_go_on_while_a_replica_replaces_the_master_that_carries_the_broadcasts()
     });
     assert_whole(&fleet, &members);
 }
+
+#[test]
+fn invalidate_all_finds_keys_on_a_master_that_was_added_since() {
+    let mut fleet = Fleet::on(Cluster::start, [Function::of(product)]);
+    let [a, b] = fleet.members();
+    assert_eq!(b.get("k"), "v1");
+    let added = fleet.redis.add_master();
+    fleet
+        .redis
+        .move_slot(fleet.redis.slot_of(&redis_key("k")), added);
+    a.tell(Op::InvalidateAll).unwrap();
+    assert_eq!(fleet.redis.keys("*product*"), [""; 0]);
+}
+
+#[test]
+fn a_frozen_master_costs_the_keys_of_the_others_nothing() {
+    let mut fleet = Fleet::on(Cluster::start, [Function::of(product)]);
+    fleet.setup.timeout = Some(SLACK);
+    let ([a, b], cluster) = (fleet.members(), &fleet.redis);
+    let frozen = |key: &String| cluster.owner_of(cluster.slot_of(&redis_key(key))) == 0;
+    let (lost, kept): (Vec<_>, Vec<_>) = keys("spread", 30).into_iter().partition(frozen);
+    cluster.run_everywhere(&["SCRIPT", "FLUSH"]);
+    cluster.nodes()[0].pause();
+    assert_eq!(
+        [a.call_each(&lost).text(), a.call_each(&kept).text()],
+        ["v1", "v1"]
+    );
+    assert!(
+        b.call_each(&kept)
+            .wait()
+            .iter()
+            .all(|call| call.source == Source::Redis)
+    );
+    cluster.nodes()[0].resume();
+}

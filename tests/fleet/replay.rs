@@ -119,3 +119,34 @@ fn more_invalidations_than_the_queue_holds_are_all_honoured() {
         other.comes_to_serve(key, "v2");
     }
 }
+
+#[test]
+fn an_invalidation_whose_caller_gave_up_still_reaches_the_fleet() {
+    let fleet = Fleet::of(product);
+    let [other] = fleet.members();
+    let (member, proxy) = fleet.proxied();
+    assert_eq!([other.get("k"), member.get("k")], ["v1", "v1"]);
+    fleet.origin.set("v2");
+    // It is dropped between the removal and the broadcast.
+    proxy.hold_from(Direction::ToServer, &redis_key("k"));
+    let invalidation = member.begin::<()>(Op::Invalidate("k".into()));
+    wait_until("the removal is on its way", || proxy.held() == 1);
+    member.cancel(invalidation);
+    linger();
+    proxy.heal();
+    other.comes_to_serve("k", "v2");
+    assert_eq!(member.get("k"), "v2");
+}
+
+#[test]
+fn a_refresh_during_an_outage_reaches_the_fleet_afterwards() {
+    let fleet = Fleet::of(product);
+    let [other] = fleet.members();
+    let (member, proxy) = fleet.proxied();
+    assert_eq!(other.get("k"), "v1");
+    proxy.cut();
+    fleet.origin.set("v2");
+    assert_eq!(member.refresh("k").wait().unwrap(), "v2");
+    proxy.heal();
+    other.comes_to_serve("k", "v2");
+}
