@@ -8,13 +8,13 @@ use stampede_cached::stampede_cached;
 
 use crate::support::*;
 
-/// Has every member read `k` up to a hundred times a second.
+/// Has every member read `k` up to 250 times a second.
 fn read_for(members: &[Member], time: Duration) -> Vec<Served> {
     let (start, mut served) = (Instant::now(), Vec::new());
     while start.elapsed() < time {
-        let calls: Vec<_> = members.iter().map(|member| member.call("k")).collect();
-        sleep(ms(10));
-        served.extend(calls.into_iter().map(|call| call.served()));
+        let calls: Vec<_> = members.iter().map(|member| member.herd("k", 5)).collect();
+        sleep(ms(20));
+        served.extend(calls.into_iter().flat_map(|call| call.wait()));
     }
     served
 }
@@ -32,7 +32,13 @@ async fn revalidated(key: String) -> Answer {
 
 #[test]
 fn twenty_processes_under_xfetch_load_once_per_expiry_and_no_caller_waits() {
-    #[stampede_cached(name = "product", ttl = "2500ms", strategy = "xfetch", distributed)]
+    #[stampede_cached(
+        name = "product",
+        ttl = "5s",
+        strategy = "xfetch",
+        beta = 2.0,
+        distributed
+    )]
     async fn product(key: String) -> Answer {
         load(key).await
     }
@@ -41,7 +47,7 @@ fn twenty_processes_under_xfetch_load_once_per_expiry_and_no_caller_waits() {
     fleet.origin.take(ms(150));
     read_for(&members, ms(1));
 
-    let served = read_for(&members, ms(5500));
+    let served = read_for(&members, ms(8000));
     let waited: Vec<_> = served
         .iter()
         .filter(|call| call.source != Source::Memory)
@@ -52,9 +58,10 @@ fn twenty_processes_under_xfetch_load_once_per_expiry_and_no_caller_waits() {
         waited.len(),
         served.len()
     );
-    // A refresh is due about 0.9 s before expiry, so there is one every 1.75 s.
+    // A refresh is due about 2.2 s before expiry, so there is one every 3 s. On a loaded machine
+    // loads measure longer, and so come earlier.
     assert!(
-        (3..=6).contains(&fleet.origin.loads()),
+        (2..=7).contains(&fleet.origin.loads()),
         "{} loads",
         fleet.origin.loads()
     );

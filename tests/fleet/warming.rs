@@ -46,12 +46,16 @@ fn twenty_processes_that_warm_one_list_load_each_key_once() {
 
 #[test]
 fn four_processes_on_one_timer_load_each_key_once_a_period() {
+    const PERIOD: std::time::Duration = ms(3000);
     let fleet = Fleet::of(product);
     let members: [_; 4] = fleet.members();
     let keys = keys("timed", 10);
-    let age = Some(ms(1000));
+    let age = Some(PERIOD);
     fleet.origin.take(ms(5));
     for period in 1..=3 {
+        if period > 1 {
+            sleep(PERIOD + ms(20));
+        }
         let text = format!("v{period}");
         fleet.origin.set(&text);
         // Three tick together, and the fourth once they are done.
@@ -75,7 +79,6 @@ fn four_processes_on_one_timer_load_each_key_once_a_period() {
                 .iter()
                 .all(|member| member.call_each(&keys).text() == text)
         );
-        sleep(ms(1020));
     }
 }
 
