@@ -56,6 +56,10 @@ impl<L: Load> Call<L> {
     /// Loads anew, sharing only a load that starts after this call. Other callers get the old value
     /// meanwhile. An error of the body is returned as it is, with no stale value or fallback.
     pub async fn refresh(mut self) -> L::Output {
+        if is_disabled(self.load()) {
+            // A failure is replayed later, and `refresh` has no way to report it.
+            let _ = self.invalidate().await;
+        }
         poll_fn(move |cx| self.load().poll_refresh(cx)).await
     }
 
@@ -154,6 +158,9 @@ impl<L> BatchCall<L> {
 impl<L: Load> BatchCall<L> {
     /// Loads every id anew. See [`Call::refresh`].
     pub async fn refresh(mut self) -> L::Output {
+        if is_disabled(&self.0) {
+            let _ = self.invalidate().await;
+        }
         poll_fn(move |cx| self.0.poll_refresh(cx)).await
     }
 
@@ -195,6 +202,11 @@ impl<L: Load> BatchCall<L> {
 
 fn engine(load: &impl Load) -> Arc<Engine> {
     load.slot().engine().clone()
+}
+
+/// A disabled process stores nothing, but the others must still hear that a value is outdated.
+fn is_disabled(load: &impl Load) -> bool {
+    load.slot().engine().scope.is_disabled()
 }
 
 fn target(load: &impl Load) -> (Arc<Engine>, Key, Vec<String>) {

@@ -160,8 +160,8 @@ impl Config {
     pub(crate) fn check(&self) -> Result<(), Error> {
         let fix = if self.prefix.is_empty() {
             "`prefix` is empty; give one, such as the service's name"
-        } else if self.timeout.is_zero() {
-            "`timeout` must be longer than zero"
+        } else if self.timeout.is_zero() || self.timeout > Duration::from_secs(3600) {
+            "`timeout` must be longer than zero, and an hour at most"
         } else if self.max_value_size == 0 || self.max_value_depth == 0 {
             "`max_value_size` and `max_value_depth` must be 1 or more"
         } else {

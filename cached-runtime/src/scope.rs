@@ -72,11 +72,13 @@ impl Scope {
 
     pub(crate) fn register(&self, engine: &Arc<Engine>) {
         let mut engines = self.engines.lock();
-        engines.retain(|_, family| {
-            family.retain(|engine| engine.strong_count() > 0);
-            !family.is_empty()
-        });
+        let is_alive = |engine: &Weak<Engine>| engine.strong_count() > 0;
+        // Now and then only, or making many caches would take quadratic time.
+        if engines.len().is_power_of_two() {
+            engines.retain(|_, family| family.iter().any(is_alive));
+        }
         let family = engines.entry(engine.spec.family().to_owned()).or_default();
+        family.retain(is_alive);
         family.push(Arc::downgrade(engine));
         #[cfg(feature = "metrics")]
         crate::observe::export::start();

@@ -142,8 +142,9 @@ impl Engine {
     ) -> Result<(), Error> {
         self.check(&key)?;
         let tags = self.scope.tags.take(tags);
-        let Measured(mut entry, weight) =
-            self.measure(self.label(value, &key, &tags), Duration::ZERO);
+        // With no load time, it would never be refreshed early.
+        let load_time = self.counters.last_load_time();
+        let Measured(mut entry, weight) = self.measure(self.label(value, &key, &tags), load_time);
         let life = entry.meta().life();
         let storable = life.expires > life.born && !self.scope.is_disabled();
         let store = |entry: &Entry, unless_changed_since: Option<u64>| {

@@ -76,8 +76,13 @@ impl Wait {
         };
         let joined = wait.board(keys, front);
         wait.engine.counters.coalesced.add(joined);
-        // Callers may all give up before their own timers fire, and a hung load would then stay.
-        wait.load_again(front, wait.engine.spec.policy.wait_timeout);
+        // Others have waited long enough for these already. They may also all give up before their
+        // own timers fire, and a hung load would then stay for ever.
+        let patience = wait.engine.spec.policy.wait_timeout;
+        if joined > 0 {
+            wait.load_again(front, patience);
+            wait.take_stand_ins(|flight| flight.has_stalled_for(patience));
+        }
         wait
     }
 
@@ -266,24 +271,39 @@ impl Wait {
         let policy = &engine.spec.policy;
         // Also when a stand-in serves this caller, so that the next ones need not wait.
         self.load_again(front, Duration::ZERO);
-        for seat in std::mem::take(&mut self.seats) {
-            let stand_in = engine.stand_in(seat.flight.old());
-            let source = seat.driver.map_or(Source::Joined, |_| Source::Loaded);
+        self.take_stand_ins(|_| true);
+        if policy.on_timeout == OnTimeout::Error {
             // A warm-up may be waiting for its own pace.
-            let is_late = !matches!(self.mode, Mode::Warm(_))
-                || seat.flight.has_stalled_for(policy.wait_timeout);
-            match stand_in.filter(|_| matches!(self.mode, Mode::Get)) {
-                Some(old) => self.serve(seat.item, Served::Value(old, Source::Stale)),
-                None if policy.on_timeout == OnTimeout::Error && is_late => {
-                    self.serve(seat.item, self.timeout(Error::WaitTimeout, source));
-                }
-                None => self.seats.push(seat),
-            }
+            let is_warm = matches!(self.mode, Mode::Warm(_));
+            self.answer_early(|wait, seat| {
+                let source = seat.driver.map_or(Source::Joined, |_| Source::Loaded);
+                let is_late = !is_warm || seat.flight.has_stalled_for(policy.wait_timeout);
+                is_late.then(|| wait.timeout(Error::WaitTimeout, source))
+            });
         }
         // The function's one extra load may be taken, so ask again well within another timeout.
         self.timer = Some(Box::pin(sleep(
             (policy.wait_timeout / 4).max(Duration::from_millis(1)),
         )));
+    }
+
+    fn take_stand_ins(&mut self, is_overdue: impl Fn(&Flight) -> bool) {
+        if matches!(self.mode, Mode::Get) {
+            self.answer_early(|wait, seat| {
+                let old = wait.engine.stand_in(seat.flight.old())?;
+                is_overdue(&seat.flight).then_some(Served::Value(old, Source::Stale))
+            });
+        }
+    }
+
+    /// Leaves the seats for which `answer` has something.
+    fn answer_early(&mut self, answer: impl Fn(&Self, &Seat) -> Option<Served>) {
+        for seat in std::mem::take(&mut self.seats) {
+            match answer(self, &seat) {
+                Some(served) => self.serve(seat.item, served),
+                None => self.seats.push(seat),
+            }
+        }
     }
 
     /// Starts the function's one extra load for the flights that this caller joined, and whose

@@ -42,6 +42,8 @@ pub(crate) struct Counters {
     misses: Count,
     loads: Count,
     load_errors: Count,
+    /// In microseconds.
+    last_load_time: AtomicU64,
     pub(crate) coalesced: Count,
     pub(crate) waiters: Count,
     pub(crate) bad_entries: Count,
@@ -87,6 +89,10 @@ impl Counters {
             took: None,
             result: LoadResult::Dropped,
         }
+    }
+
+    pub(crate) fn last_load_time(&self) -> Duration {
+        Duration::from_micros(self.last_load_time.load(Relaxed))
     }
 
     pub(crate) fn stats(&self) -> Stats {
@@ -142,6 +148,10 @@ impl LoadRecord<'_> {
 
     pub(crate) fn finish(mut self, result: LoadResult) {
         self.result = result;
+        if result == LoadResult::Ok {
+            let micros = self.stop().as_micros() as u64;
+            self.counters.last_load_time.store(micros, Relaxed);
+        }
     }
 }
 
