@@ -128,6 +128,11 @@ impl Proxy {
         });
     }
 
+    /// Ends a [`cut`](Self::cut), and no other fault.
+    pub fn admit(&self) {
+        self.change(|state| state.refusing = false);
+    }
+
     /// Ends every fault.
     pub fn heal(&self) {
         self.change(|state| {

@@ -138,10 +138,14 @@ fn processes_that_all_reject_one_value_cause_one_load() {
     fleet.origin.set("v2");
     fleet.origin.take(ms(50));
 
-    // This one still holds v1, and its request arrives only after v2 has landed.
-    proxy.hold(harness::Direction::ToClient);
-    proxy.hold(harness::Direction::ToServer);
+    // This one has judged v1, and its removal arrives only after v2 has landed.
+    let meta: String = fleet.redis.query(&["HGET", &redis_key("k"), "v0:meta"]);
+    proxy.hold_from(
+        harness::Direction::ToServer,
+        meta.split(' ').nth(1).unwrap(),
+    );
     let rejected_late = late.invalidate_if("k", "v1");
+    wait_until("the removal is on its way", || proxy.held() == 1);
     std::thread::scope(|scope| {
         for member in &members {
             scope.spawn(|| {

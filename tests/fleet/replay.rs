@@ -150,3 +150,22 @@ fn a_refresh_during_an_outage_reaches_the_fleet_afterwards() {
     proxy.heal();
     other.comes_to_serve("k", "v2");
 }
+
+#[test]
+fn a_process_ignores_redis_for_its_invalidated_keys_until_the_replay_is_done() {
+    let fleet = Fleet::of(product);
+    let (member, proxy) = fleet.proxied();
+    assert_eq!(member.get("k"), "v1");
+    proxy.cut();
+    fleet.origin.set("v2");
+    member.tell(Op::InvalidateAll).unwrap_err();
+
+    // The replay's scan has found the key, and Redis still holds it.
+    proxy.hold_from(Direction::ToClient, &redis_key("k"));
+    proxy.admit();
+    wait_until("the replay has begun", || proxy.held() == 1);
+    let call = member.call("k");
+    linger();
+    proxy.heal();
+    assert_eq!(call.text(), "v2");
+}
