@@ -34,7 +34,7 @@ async fn revalidated(key: String) -> Answer {
 fn twenty_processes_under_xfetch_load_once_per_expiry_and_no_caller_waits() {
     #[stampede_cached(
         name = "product",
-        ttl = "5s",
+        ttl = "8s",
         strategy = "xfetch",
         beta = 2.0,
         distributed
@@ -44,10 +44,10 @@ fn twenty_processes_under_xfetch_load_once_per_expiry_and_no_caller_waits() {
     }
     let fleet = Fleet::of(product);
     let members: [_; 20] = fleet.members();
-    fleet.origin.take(ms(150));
+    fleet.origin.take(ms(300));
     read_for(&members, ms(1));
 
-    let served = read_for(&members, ms(8000));
+    let served = read_for(&members, ms(9000));
     let waited: Vec<_> = served
         .iter()
         .filter(|call| call.source != Source::Memory)
@@ -58,7 +58,7 @@ fn twenty_processes_under_xfetch_load_once_per_expiry_and_no_caller_waits() {
         waited.len(),
         served.len()
     );
-    // A refresh is due about 2.2 s before expiry, so there is one every 3 s. On a loaded machine
+    // A refresh is due about 4.8 s before expiry, so there is one every 3.5 s. On a loaded machine
     // loads measure longer, and so come earlier.
     assert!(
         (2..=7).contains(&fleet.origin.loads()),
