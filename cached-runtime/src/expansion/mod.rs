@@ -12,7 +12,7 @@ use futures_util::future::BoxFuture;
 pub use site::Site;
 pub use values::*;
 
-#[cfg(feature = "redis")]
+#[cfg(feature = "cli")]
 pub use crate::fleet::admin;
 pub use crate::front::Refused;
 use crate::front::{Batch, Body, Inline, InlineRounds, Rounds, Shape, Single, Slot, TaskRounds};

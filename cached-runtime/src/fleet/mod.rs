@@ -1,5 +1,6 @@
 //! Redis as the tier behind memory. `docs/architecture.md` explains the protocol.
 
+#[cfg(feature = "cli")]
 pub mod admin;
 mod backlog;
 mod erase;

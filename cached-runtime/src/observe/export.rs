@@ -1,10 +1,13 @@
 //! Tells the `metrics` facade. A hit must not touch the recorder, so counts are carried over by a
 //! thread, four times a second.
 
+use std::collections::BTreeSet;
 use std::sync::{Arc, Mutex, Once, PoisonError};
 use std::time::Duration;
 
-use metrics::{Label, counter, gauge, histogram};
+use metrics::{
+    Label, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram,
+};
 
 use super::{LoadResult, Stats};
 use crate::engine::Engine;
@@ -31,8 +34,9 @@ pub(crate) fn start() {
 
 pub(super) fn publish() {
     // One at a time, or an older reading could be published after a newer one.
-    static PUBLISHING: Mutex<()> = Mutex::new(());
-    let _alone = PUBLISHING.lock().unwrap_or_else(PoisonError::into_inner);
+    static PUBLISHED: Mutex<BTreeSet<String>> = Mutex::new(BTreeSet::new());
+    let mut names = PUBLISHED.lock().unwrap_or_else(PoisonError::into_inner);
+    describe();
     let scopes = [Scope::global().clone()].into_iter();
     #[cfg(feature = "testing")]
     let scopes = scopes.chain(crate::testing::all_isolated());
@@ -46,16 +50,18 @@ pub(super) fn publish() {
         }
     }
     engines.sort_by(|a, b| a.spec.name.cmp(&b.spec.name));
+    let mut gone = std::mem::take(&mut *names);
     for stats in super::by_name(engines.iter().map(|engine| publish_counts(engine))) {
-        let oldest = stats.oldest_flight.unwrap_or_default().as_secs_f64();
-        for (metric, value) in [
-            ("cache_running_loads", stats.active_flights as f64),
-            ("cache_waiters", stats.waiters as f64),
-            ("cache_oldest_load_age_seconds", oldest),
-            ("cache_entries", stats.entries as f64),
-        ] {
-            gauge!(metric, "function" => stats.name.clone()).set(value);
-        }
+        publish_gauges(&stats);
+        gone.remove(&stats.name);
+        names.insert(stats.name);
+    }
+    // A recorder keeps a gauge's last reading, so a dropped `Cache` would look stuck for ever.
+    for name in gone {
+        publish_gauges(&Stats {
+            name,
+            ..Stats::default()
+        });
     }
     if let Some(broken) = broken {
         gauge!("cache_redis_breaker_open").set(u8::from(broken));
@@ -63,6 +69,73 @@ pub(super) fn publish() {
         for kind in crate::remote::ERROR_KINDS {
             counter!("cache_redis_errors_total", "kind" => kind).increment(0);
         }
+    }
+}
+
+/// Repeated with each reading, since the recorder may be installed at any time.
+fn describe() {
+    describe_counter!(
+        "cache_requests_total",
+        "Calls, by whether they found a fresh value, a stale one or none."
+    );
+    describe_counter!(
+        "cache_loads_total",
+        "Loads that have ended, by cause and result."
+    );
+    describe_counter!(
+        "cache_coalesced_total",
+        "Loads that were spared by waiting for another."
+    );
+    describe_counter!(
+        "cache_evictions_total",
+        "Entries dropped to stay within capacity."
+    );
+    describe_counter!(
+        "cache_bad_entries_total",
+        "Entries in Redis that could not be read."
+    );
+    describe_counter!(
+        "cache_unstorable_total",
+        "Values that could not be written to Redis."
+    );
+    describe_counter!(
+        "cache_redis_errors_total",
+        "Redis commands and probes that failed."
+    );
+    describe_histogram!("cache_load_duration_seconds", "How long loads ran.");
+    describe_histogram!(
+        "cache_wait_duration_seconds",
+        "How long calls waited when memory had no value."
+    );
+    describe_gauge!(
+        "cache_running_loads",
+        "Keys that are being loaded or fetched."
+    );
+    describe_gauge!("cache_waiters", "Calls that are waiting.");
+    describe_gauge!(
+        "cache_oldest_load_age_seconds",
+        "The age of the oldest running load, or 0."
+    );
+    describe_gauge!("cache_entries", "Entries in memory.");
+    describe_gauge!(
+        "cache_redis_breaker_open",
+        "1 while any Redis master, or the log of invalidations, is unusable."
+    );
+    describe_gauge!(
+        "cache_redis_pending_invalidations",
+        "Invalidations that Redis has not acknowledged."
+    );
+}
+
+fn publish_gauges(stats: &Stats) {
+    let oldest = stats.oldest_flight.unwrap_or_default().as_secs_f64();
+    for (metric, value) in [
+        ("cache_running_loads", stats.active_flights as f64),
+        ("cache_waiters", stats.waiters as f64),
+        ("cache_oldest_load_age_seconds", oldest),
+        ("cache_entries", stats.entries as f64),
+    ] {
+        gauge!(metric, "function" => stats.name.clone()).set(value);
     }
 }
 

@@ -1,0 +1,58 @@
+# Prometheus alert rules for stampede-cached. docs/operations.md says what to do about each.
+# Rates span two minutes, so scrape at least once a minute.
+groups:
+  - name: stampede-cached
+    rules:
+      # Below one call a second, a few first calls would look like an incident.
+      - alert: CacheMissRateHigh
+        expr: |
+          sum by (job, function) (rate(cache_requests_total{result="miss"}[2m]))
+            / sum by (job, function) (rate(cache_requests_total[2m])) > 0.5
+          and sum by (job, function) (rate(cache_requests_total[2m])) >= 1
+        for: 2m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the calls of {{ $labels.function }} miss the cache"
+
+      - alert: CacheLoadStuck
+        expr: max by (job, instance, function) (cache_oldest_load_age_seconds) > 30
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "A load of {{ $labels.function }} on {{ $labels.instance }} has run for {{ $value | humanizeDuration }}"
+
+      # One alert for the job, since an outage reaches every instance at once.
+      - alert: CacheRedisDegraded
+        expr: count by (job) (cache_redis_breaker_open == 1 or cache_redis_pending_invalidations > 0)
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Redis is unusable for {{ $value }} of the instances of {{ $labels.job }}"
+
+      # The breaker closes within a second of a fault, so scrapes miss one that keeps reopening.
+      - alert: CacheRedisFlapping
+        expr: |
+          sum by (job) (rate(cache_redis_errors_total[2m])) > 0
+          unless min by (job) (min_over_time(cache_redis_breaker_open[2m])) == 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Redis has kept failing commands of {{ $labels.job }} for ten minutes"
+
+      # Stale values are normal under "swr", as long as the loads behind them succeed. The rule asks
+      # for successes, not failures, because a load that hangs is neither.
+      - alert: CacheServingStale
+        expr: |
+          sum by (job, function) (rate(cache_requests_total{result="stale"}[2m]))
+            / sum by (job, function) (rate(cache_requests_total[2m])) > 0.1
+          unless sum by (job, function) (rate(cache_loads_total{result="ok"}[2m]))
+            / sum by (job, function) (rate(cache_loads_total[2m])) > 0.5
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the calls of {{ $labels.function }} get a stale value, and its loads fail or hang"

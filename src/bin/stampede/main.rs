@@ -1,0 +1,47 @@
+//! `stampede`: looks inside a fleet's cache, and invalidates it. `docs/cli.md` is its manual.
+
+mod arguments;
+mod commands;
+mod failure;
+mod hints;
+mod output;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+use stampede_cached::__private::admin::Admin;
+
+use arguments::{Arguments, Command};
+use failure::Failure;
+use output::Output;
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    match run().await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => failure.report(),
+    }
+}
+
+async fn run() -> Result<(), Failure> {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(mistake) if mistake.use_stderr() => return Err(Failure::Arguments(mistake)),
+        Err(help) => return Ok(help.print()?),
+    };
+    let admin = Admin::connect(&arguments.config()?).await?;
+    let out = &mut Output::new(arguments.json);
+    match arguments.command {
+        Command::Ls { function: None } => commands::functions(&admin, out).await,
+        Command::Ls {
+            function: Some(name),
+        } => commands::keys(&admin, &name, out).await,
+        Command::Get { key } => commands::get(&admin, key, out).await,
+        Command::Leases { function } => commands::leases(&admin, function.as_deref(), out).await,
+        Command::Invalidate { what, force } => {
+            commands::invalidate(&admin, &what.into(), force, out).await
+        }
+        Command::Watch => commands::watch(admin, out).await,
+    }?;
+    Ok(out.flush()?)
+}
