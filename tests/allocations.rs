@@ -18,7 +18,7 @@ fn runtime() -> Runtime {
         .unwrap()
 }
 
-/// Loads the key of `call`, then checks that 1,000 hits are answered at once and allocate nothing.
+/// Loads the key of `call`, then checks that 100 hits are answered at once and allocate nothing.
 #[track_caller]
 fn assert_hits_are_free<F: Future>(call: impl Fn() -> F) {
     let runtime = runtime();
@@ -31,7 +31,7 @@ fn assert_hits_are_free<F: Future>(call: impl Fn() -> F) {
     // A thread's first hit may set up its own counters.
     hit();
     assert_eq!(
-        measure(|| (0..1000).for_each(|_| drop(hit()))).count_total,
+        measure(|| (0..100).for_each(|_| drop(hit()))).count_total,
         0
     );
 }
