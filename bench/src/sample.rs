@@ -1,0 +1,72 @@
+//! Interleaved sampling, and the runtimes that it runs on.
+
+use std::fmt;
+
+use anyhow::Result;
+use tokio::runtime::{Builder, Runtime};
+
+/// Repeated measurements of one thing.
+#[derive(Clone)]
+pub struct Samples(Vec<f64>);
+
+impl Samples {
+    pub fn median(&self) -> f64 {
+        self.quantile(0.5)
+    }
+
+    fn quantile(&self, share: f64) -> f64 {
+        let rank = share * (self.0.len() - 1) as f64;
+        let (below, above) = (self.0[rank as usize], self.0[rank.ceil() as usize]);
+        below + (above - below) * rank.fract()
+    }
+}
+
+impl FromIterator<f64> for Samples {
+    fn from_iter<I: IntoIterator<Item = f64>>(samples: I) -> Self {
+        let mut samples = Vec::from_iter(samples);
+        samples.sort_by(f64::total_cmp);
+        Self(samples)
+    }
+}
+
+/// The median to three digits, and half the interquartile range as a share of it.
+impl fmt::Display for Samples {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let median = self.median();
+        let decimals = (2.0 - median.log10().floor()).clamp(0.0, 3.0) as usize;
+        let spread = (self.quantile(0.75) - self.quantile(0.25)) / 2.0 / median;
+        write!(f, "{median:.decimals$} ±{:.0}%", spread * 100.0)
+    }
+}
+
+/// Measures every contender once a round, so that a drift of the machine falls on all alike.
+/// A measurement gives `N` figures, and so does each contender's result.
+pub fn interleave<C, const N: usize>(
+    rounds: usize,
+    contenders: &[C],
+    mut measure: impl FnMut(&C) -> Result<[f64; N]>,
+) -> Result<Vec<[Samples; N]>> {
+    let mut figures = vec![Vec::new(); contenders.len()];
+    for round in 0..rounds {
+        for turn in 0..contenders.len() {
+            let index = (round + turn) % contenders.len();
+            figures[index].push(measure(&contenders[index])?);
+        }
+    }
+    let columns = |rows: &Vec<[f64; N]>| {
+        std::array::from_fn(|column| rows.iter().map(|row| row[column]).collect())
+    };
+    Ok(figures.iter().map(columns).collect())
+}
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+pub fn one_thread() -> Result<Runtime> {
+    Ok(Builder::new_current_thread().enable_all().build()?)
+}
+
+pub fn all_cores() -> Result<Runtime> {
+    Ok(Builder::new_multi_thread().enable_all().build()?)
+}

@@ -1,0 +1,111 @@
+//! Hit ratios, one request at a time.
+
+use std::collections::HashSet;
+use std::convert::Infallible;
+
+use anyhow::Result;
+use stampede_cached::Cache;
+
+use crate::report::Target::AtLeast;
+use crate::report::{Report, row, table};
+use crate::sample::one_thread;
+use crate::subjects::peers::{Moka, QuickCache};
+use crate::subjects::{Subject, TTL, loads, origin};
+use crate::traces::{Trace, synthetic};
+
+const PEERS: [&str; 2] = ["moka", "quick_cache"];
+const SYNTHETIC_KEYS: usize = 10_000;
+
+pub fn run(report: &mut Report, traces: &[Trace]) -> Result<()> {
+    if !traces.is_empty() {
+        compare(report, "recorded", traces, |trace| {
+            let distinct = trace.keys.iter().collect::<HashSet<_>>().len();
+            let shares = [100, 40, 20, 10, 4, 2];
+            shares.map(|share| distinct.div_ceil(share)).into()
+        })?;
+    }
+    compare(
+        report,
+        "synthetic",
+        &synthetic(SYNTHETIC_KEYS as u64),
+        |_| vec![SYNTHETIC_KEYS / 20, SYNTHETIC_KEYS / 4],
+    )
+}
+
+fn compare(
+    report: &mut Report,
+    kind: &str,
+    traces: &[Trace],
+    capacities: impl Fn(&Trace) -> Vec<usize>,
+) -> Result<()> {
+    let runtime = one_thread()?;
+    let (mut rows, mut leads) = (Vec::new(), Vec::new());
+    for trace in traces {
+        for capacity in capacities(trace) {
+            let ratios = runtime.block_on(hit_ratios(&trace.keys, capacity))?;
+            let cells = ratios.map(|ratio| format!("{ratio:.1}"));
+            rows.push([row(&trace.name, [capacity]), cells.into()].concat());
+            leads.push([ratios[0] - ratios[1], ratios[0] - ratios[2]]);
+        }
+    }
+    table(
+        &format!("Hits in 100 requests, {kind} traces"),
+        &["trace", "capacity", "stampede-cached", PEERS[0], PEERS[1]],
+        &rows,
+    );
+    report.target(
+        &format!("Hit ratio on {kind} traces, against the better peer, at worst"),
+        leads
+            .iter()
+            .flatten()
+            .copied()
+            .fold(f64::INFINITY, f64::min),
+        AtLeast(-2.0),
+        " points",
+    );
+    for (column, peer) in PEERS.iter().enumerate() {
+        report.target(
+            &format!("Hit ratio on {kind} traces, against {peer}, on average"),
+            leads.iter().map(|lead| lead[column]).sum::<f64>() / leads.len() as f64,
+            AtLeast(0.0),
+            " points",
+        );
+    }
+    Ok(())
+}
+
+/// Ours, then those of [`PEERS`].
+async fn hit_ratios(keys: &[u64], capacity: usize) -> Result<[f64; 3]> {
+    // The attribute's engine, with a capacity that is chosen at run time.
+    let ours: Cache<u64, u64, Infallible> = Cache::builder("hit_ratio")
+        .ttl(TTL)
+        .capacity(capacity)
+        .build()?;
+    let (moka, quick) = (Moka::new(capacity), QuickCache::new(capacity));
+    Ok([
+        replay(keys, async |key| {
+            let Ok(_) = ours
+                .get_or_load(key, move || async move { Ok(origin(&key)) })
+                .await;
+        })
+        .await,
+        replay(keys, async |key| {
+            let before = loads();
+            moka.call(&key).await;
+            // moka evicts in batches, and between them holds more than its capacity.
+            if loads() > before {
+                moka.0.run_pending_tasks().await;
+            }
+        })
+        .await,
+        replay(keys, async |key| _ = quick.call(&key).await).await,
+    ])
+}
+
+async fn replay(keys: &[u64], call: impl AsyncFn(u64)) -> f64 {
+    let before = loads();
+    for &key in keys {
+        call(key).await;
+    }
+    100.0 * (1.0 - (loads() - before) as f64 / keys.len() as f64)
+}

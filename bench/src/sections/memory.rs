@@ -1,0 +1,99 @@
+//! Bytes per entry. Each cache has a process of its own, so that none reuses another's pages.
+
+use anyhow::{Context, Result, bail};
+use cached::macros::cached;
+use stampede_cached::stampede_cached;
+
+use crate::child;
+use crate::report::Target::AtMost;
+use crate::report::{Report, row, table};
+use crate::sample::one_thread;
+use crate::subjects::peers::{Amalgam, Foyer, Moka, QuickCache};
+use crate::subjects::{OURS, Subject, origin, subject};
+
+/// The attributes repeat it.
+const ENTRIES: usize = 1_000_000;
+
+const CACHES: [&str; 6] = [
+    OURS,
+    "moka",
+    "cached",
+    "amalgam-cache",
+    "quick_cache",
+    "foyer",
+];
+
+#[stampede_cached(ttl = "1h", capacity = 1_000_000)]
+async fn ours(key: u64) -> u64 {
+    origin(&key)
+}
+
+#[cached(ttl_secs = 3600, max_size = 1_000_000, sync_writes = "by_key")]
+async fn by_key(key: u64) -> u64 {
+    origin(&key)
+}
+
+pub fn run(report: &mut Report) -> Result<()> {
+    let results = CACHES
+        .iter()
+        .map(|cache| child::measure(&["memory", cache]));
+    let results = results.collect::<Result<Vec<_>>>()?;
+    let rows = CACHES
+        .iter()
+        .zip(&results)
+        .map(|(cache, figures)| row(cache, figures.iter().map(|bytes| format!("{bytes:.0}"))));
+    table(
+        "Bytes per entry at 1,000,000 `u64` pairs",
+        &[
+            "cache",
+            "allocated",
+            "resident",
+            "allocated, evicting",
+            "resident, evicting",
+        ],
+        &Vec::from_iter(rows),
+    );
+    let shares = results[0]
+        .iter()
+        .zip(&results[1])
+        .map(|(ours, moka)| ours / moka);
+    let measure = "Bytes per entry, against moka, at worst";
+    report.target(measure, shares.fold(0.0, f64::max), AtMost(0.75), "×");
+    Ok(())
+}
+
+/// Allocated and resident bytes per entry: once full, and again after a quarter more keys.
+pub fn measure(cache: &str) -> Result<Vec<f64>> {
+    match cache {
+        OURS => fill(|| subject!(|key: &u64| ours(*key))),
+        "moka" => fill(|| Moka::new(ENTRIES)),
+        "cached" => fill(|| subject!(|key: &u64| by_key(*key))),
+        "amalgam-cache" => fill(|| Amalgam::new(ENTRIES)),
+        "quick_cache" => fill(|| QuickCache::new(ENTRIES)),
+        "foyer" => fill(|| Foyer::new(ENTRIES)),
+        _ => bail!("there is no cache {cache}"),
+    }
+}
+
+fn fill<S: Subject<u64>>(build: impl Fn() -> S) -> Result<Vec<f64>> {
+    let resident = || {
+        let usage = memory_stats::memory_stats().context("cannot read this process's size")?;
+        anyhow::Ok(usage.physical_mem as f64)
+    };
+    let runtime = one_thread()?;
+    let empty = resident()?;
+    let (mut cache, mut allocated, mut figures) = (None, 0, Vec::new());
+    for keys in [0..ENTRIES, ENTRIES..ENTRIES + ENTRIES / 4] {
+        let counted = allocation_counter::measure(|| {
+            runtime.block_on(async {
+                let cache = cache.get_or_insert_with(&build);
+                for key in keys {
+                    cache.call(&(key as u64)).await;
+                }
+            });
+        });
+        allocated += counted.bytes_current;
+        figures.extend([allocated as f64, resident()? - empty].map(|bytes| bytes / ENTRIES as f64));
+    }
+    Ok(figures)
+}

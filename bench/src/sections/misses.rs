@@ -1,0 +1,97 @@
+//! The cost of a miss with an empty body in a full cache: the load, the insert and an eviction.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Instant;
+
+use anyhow::{Result, ensure};
+use cached::macros::cached;
+use futures_util::future::try_join_all;
+use stampede_cached::stampede_cached;
+use tokio::runtime::Runtime;
+use tokio::task::JoinHandle;
+
+use crate::report::Target::AtLeast;
+use crate::report::{Report, row, table};
+use crate::sample::{all_cores, cores, interleave, one_thread};
+use crate::subjects::peers::{Amalgam, Foyer, Moka, QuickCache};
+use crate::subjects::{OURS, Subject, loads, origin, subject};
+
+/// Our default. The attribute of `cached` repeats it.
+const CAPACITY: usize = 100_000;
+const MISSES_PER_TASK: u64 = 20_000;
+
+#[stampede_cached(ttl = "1h")]
+async fn ours(key: u64) -> u64 {
+    origin(&key)
+}
+
+#[stampede_cached(ttl = "1h", inline)]
+async fn ours_inline(key: u64) -> u64 {
+    origin(&key)
+}
+
+#[cached(ttl_secs = 3600, max_size = 100_000, sync_writes = "by_key")]
+async fn by_key(key: u64) -> u64 {
+    origin(&key)
+}
+
+/// Starts a task that calls a range of keys, one after the other.
+type Caller = Box<dyn Fn(&Runtime, Range<u64>) -> JoinHandle<()>>;
+
+fn caller(cache: impl Subject<u64>) -> Caller {
+    let cache = Arc::new(cache);
+    Box::new(move |runtime, keys| {
+        let cache = cache.clone();
+        runtime.spawn(async move {
+            for key in keys {
+                assert_eq!(cache.call(&key).await, !key);
+            }
+        })
+    })
+}
+
+pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
+    let (single, parallel) = (one_thread()?, all_cores()?);
+    let inline = subject!(|key: &u64| ours_inline(*key));
+    let contenders = [
+        (OURS, caller(subject!(|key: &u64| ours(*key)))),
+        ("moka", caller(Moka::new(CAPACITY))),
+        ("stampede-cached, `inline`", caller(inline)),
+        ("cached, by key", caller(subject!(|key: &u64| by_key(*key)))),
+        ("amalgam-cache", caller(Amalgam::new(CAPACITY))),
+        ("quick_cache", caller(QuickCache::new(CAPACITY))),
+        ("foyer", caller(Foyer::new(CAPACITY))),
+    ];
+    let mut unused_key = CAPACITY as u64;
+    for (_, caller) in &contenders {
+        single.block_on(caller(&single, 0..unused_key))?;
+    }
+    let results = interleave(rounds, &contenders, |(name, caller)| {
+        let mut time = |runtime: &Runtime, tasks: usize| {
+            let (start, loads_before) = (Instant::now(), loads());
+            runtime.block_on(try_join_all((0..tasks).map(|_| {
+                unused_key += MISSES_PER_TASK;
+                caller(runtime, unused_key - MISSES_PER_TASK..unused_key)
+            })))?;
+            let elapsed = start.elapsed();
+            let misses = MISSES_PER_TASK * tasks as u64;
+            ensure!(loads() - loads_before == misses, "{name} skipped a load");
+            Ok(elapsed.as_nanos() as f64 / MISSES_PER_TASK as f64)
+        };
+        Ok([time(&single, 1)?, time(&parallel, cores())?])
+    })?;
+    let columns = ["1 thread".to_owned(), format!("{} threads", cores())];
+    let rows = contenders.iter().zip(&results);
+    table(
+        "Nanoseconds per miss on each thread",
+        &row("cache", &columns),
+        &Vec::from_iter(rows.map(|((name, _), cells)| row(name, cells))),
+    );
+    for (column, threads) in columns.iter().enumerate() {
+        let lead = results[1][column].median() / results[0][column].median();
+        let measure = format!("Misses, {threads}, against moka");
+        report.target(&measure, lead, AtLeast(1.0), "×");
+    }
+    Ok(())
+}

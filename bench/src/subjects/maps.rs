@@ -1,0 +1,68 @@
+//! The least that a hit with a ttl can cost on a ready-made map: one look-up and one reading of a
+//! coarse clock. These have no bound, no coalescing and no stats.
+
+use foldhash::fast::RandomState;
+
+use super::{Subject, TTL, origin};
+use crate::keys::Key;
+
+/// Seconds, as of the kernel's last timer tick.
+fn now() -> u64 {
+    coarsetime::Clock::now_since_epoch().as_secs()
+}
+
+#[derive(Clone, Copy)]
+struct Entry {
+    value: u64,
+    expiry: u64,
+}
+
+impl Entry {
+    fn load<K: Key + ?Sized>(key: &K) -> Self {
+        Self {
+            value: origin(key),
+            expiry: now() + TTL.as_secs(),
+        }
+    }
+}
+
+/// A lock-free map.
+pub struct Papaya<K: Key + ?Sized>(papaya::HashMap<K::Owned, Entry, RandomState>);
+
+impl<K: Key + ?Sized> Papaya<K> {
+    pub fn new() -> Self {
+        Self(papaya::HashMap::default())
+    }
+}
+
+impl<K: Key + ?Sized> Subject<K> for Papaya<K> {
+    async fn call(&self, key: &K) -> u64 {
+        let map = self.0.pin();
+        if let Some(entry) = map.get(key).filter(|entry| now() < entry.expiry) {
+            return entry.value;
+        }
+        let entry = Entry::load(key);
+        map.insert(key.to_owned(), entry);
+        entry.value
+    }
+}
+
+/// A map of shards, each behind a read-write lock.
+pub struct DashMap<K: Key + ?Sized>(dashmap::DashMap<K::Owned, Entry, RandomState>);
+
+impl<K: Key + ?Sized> DashMap<K> {
+    pub fn new() -> Self {
+        Self(dashmap::DashMap::default())
+    }
+}
+
+impl<K: Key + ?Sized> Subject<K> for DashMap<K> {
+    async fn call(&self, key: &K) -> u64 {
+        if let Some(entry) = self.0.get(key).filter(|entry| now() < entry.expiry) {
+            return entry.value;
+        }
+        let entry = Entry::load(key);
+        self.0.insert(key.to_owned(), entry);
+        entry.value
+    }
+}
