@@ -10,6 +10,7 @@ fn run(example: &str) -> Vec<String> {
         ("redis", true),
         ("redis-tls", cfg!(feature = "redis-tls")),
         ("metrics", cfg!(feature = "metrics")),
+        ("cli", cfg!(feature = "cli")),
     ];
     let features: Vec<_> = features
         .into_iter()
