@@ -15,7 +15,8 @@ use crate::remote::Notice;
 
 /// How long a read blocks, which makes it a heartbeat too.
 const BLOCK: Duration = Duration::from_secs(1);
-const RETRY: Duration = Duration::from_millis(200);
+const SHORTEST_RETRY: Duration = Duration::from_millis(5);
+const LONGEST_RETRY: Duration = Duration::from_millis(200);
 /// How long the log may be out of reach of a process whose Redis is well, before that is reported.
 const DEAF_AFTER: Duration = Duration::from_secs(3);
 
@@ -87,11 +88,19 @@ impl<'a> Follower<'a> {
     }
 
     pub(super) async fn run(mut self) {
+        let mut retry = SHORTEST_RETRY;
         loop {
+            let started = Instant::now();
             if let Err(cause) = self.follow().await {
                 self.report(&cause);
             }
-            sleep(RETRY).await;
+            // A link that had worked, and was ended by a slot's move or a reset, is back in a moment.
+            retry = if started.elapsed() > BLOCK {
+                SHORTEST_RETRY
+            } else {
+                LONGEST_RETRY.min(retry * 2)
+            };
+            sleep(retry).await;
         }
     }
 
