@@ -246,3 +246,20 @@ async fn callers_that_give_up_before_wait_timeout_do_not_keep_a_hung_load_for_ev
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_caller_that_finds_the_load_overdue_takes_the_old_value_at_once() {
+    cached!(
+        price,
+        ttl = "1s",
+        stale_if_error = "1h",
+        on_timeout = "wait"
+    );
+    let _guard = isolate();
+    let origin = Origin::instant();
+    price(origin, 1).await.unwrap();
+    sleep(secs(1)).await;
+    origin.set_latency(FOREVER);
+    assert_eq!(timed(price(origin, 1)).await, (Ok(1), secs(10)));
+    assert_eq!(timed(price(origin, 1)).await, (Ok(1), ms(0)));
+}

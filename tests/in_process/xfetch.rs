@@ -136,3 +136,15 @@ async fn failing_early_refreshes_back_off_and_keep_the_value_until_it_expires() 
     sleep(ms(1)).await;
     assert_eq!(get(origin, 1).await, Err(Failure::Down));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_value_that_was_set_is_refreshed_early_too() {
+    let _guard = isolate();
+    let origin = Origin::taking(ms(100));
+    by_default(origin, 1).await.unwrap();
+    by_default(origin, 1).set(7).await.unwrap();
+    sleep(secs(10) - ms(1)).await;
+    assert_all(herd(10, |_| by_default(origin, 1)).await, Ok(7));
+    sleep(ms(1)).await;
+    assert_eq!(origin.loads(), 2);
+}
