@@ -80,9 +80,9 @@ impl Expansion<'_> {
             false => quote_spanned!(span=> &#hidden),
         };
         if argument.is_self {
-            quote_spanned!(span=> #helpers::key_self::<(), Self>(&mut #writer, #part, #secret);)
+            quote_spanned!(span=> #helpers::key_self::<Self>(&mut #writer, #part, #secret);)
         } else if types::is_primitive(ty) || is_id || argument.plain_name().is_none() {
-            quote_spanned!(span=> #helpers::key_expression::<(), _>(&mut #writer, #part, #secret);)
+            quote_spanned!(span=> #helpers::key_part(&mut #writer, #part, #secret);)
         } else {
             // A type with the argument's name lets the error spell out `skip(name)`.
             quote_spanned!(span=> {
@@ -105,6 +105,6 @@ impl Expansion<'_> {
         let mut secrets = self.options.names("secret").iter();
         let secret = secrets.any(|name| crate::rename::mentions(quote!(#part), name));
         let part = renamed(part);
-        quote_spanned!(span=> #helpers::key_expression::<(), _>(&mut #writer, &(#part), #secret);)
+        quote_spanned!(span=> #helpers::key_part(&mut #writer, &(#part), #secret);)
     }
 }

@@ -21,7 +21,7 @@ mod policy;
 use proc_macro2::{Span, TokenStream};
 use quote::{ToTokens, quote, quote_spanned};
 use syn::spanned::Spanned;
-use syn::{FnArg, Ident, ItemFn, parse_quote};
+use syn::{FnArg, Ident, ItemFn, parse_quote, parse_quote_spanned};
 
 use crate::function::{Argument, Function};
 use crate::options::Options;
@@ -80,11 +80,11 @@ impl Expansion<'_> {
     }
 
     /// `Call` or `BatchCall`.
-    fn call_type(&self) -> TokenStream {
-        let root = self.root(Span::call_site());
+    fn call_type(&self, span: Span) -> TokenStream {
+        let root = self.root(span);
         match self.options.get("batch") {
-            Some(_) => quote!(#root::BatchCall),
-            None => quote!(#root::Call),
+            Some(_) => quote_spanned!(span=> #root::BatchCall),
+            None => quote_spanned!(span=> #root::Call),
         }
     }
 
@@ -100,14 +100,11 @@ impl Expansion<'_> {
         if self.function.boxed {
             body = quote!(::std::boxed::Box::pin({ #body }));
         } else {
-            let (root, call, output) = (
-                self.root(Span::call_site()),
-                self.call_type(),
-                &self.function.output,
-            );
+            // Where the helpers report an unmet bound too, so that the compiler shows it once.
+            let (output, span) = (&self.function.output, at(self.function.output.span()));
+            let (root, call) = (self.root(span), self.call_type(span));
             sig.asyncness = None;
-            sig.output =
-                parse_quote!(-> #call<impl #root::Load<Output = #output> + ::core::marker::Send>);
+            sig.output = parse_quote_spanned!(span=> -> #call<impl #root::Load<Output = #output> + ::core::marker::Send>);
         }
         let (inner, outer): (Vec<_>, Vec<_>) = attrs
             .iter()
@@ -168,7 +165,7 @@ pub(crate) fn refused(function: &Function, options: &Options, error: syn::Error)
     let expansion = Expansion { function, options };
     let (helpers, output) = (expansion.helpers(), &function.output);
     let body = expansion.typed_body(&function.body);
-    let call = expansion.call_type();
+    let call = expansion.call_type(Span::call_site());
     let call = quote!(#helpers::refused::<#call<#helpers::Refused<#output>>>(async { #body }));
     let mut tokens = error.into_compile_error();
     tokens.extend(expansion.wrap(function.item.clone(), call));

@@ -6,60 +6,65 @@ use serde::Serialize;
 
 use crate::key::KeyWriter;
 
-/// Defines a trait that is `Serialize` by another name, and a function that adds one to a key.
-macro_rules! key_part {
-    ($(#[$attribute:meta])* $function:ident: $trait:ident) => {
-        $(#[$attribute])*
-        pub trait $trait<Name> {
-            /// Adds `self` to the key.
-            fn add_to(&self, key: &mut KeyWriter, secret: bool);
-        }
+/// An argument in the key. `Name` is a type named after it.
+#[diagnostic::on_unimplemented(
+    message = "`{Name}` cannot be part of the cache key: `{Self}` does not implement `Serialize`",
+    label = "every argument is part of the key unless it is skipped",
+    note = "if the result does not depend on it (a pool, a client), add `skip({Name})` to the attribute",
+    note = "otherwise derive `serde::Serialize` for its type, or say what the key is with `key = ..`"
+)]
+pub trait KeyArgument<Name>: Serialize {}
 
-        #[diagnostic::do_not_recommend]
-        impl<T: Serialize + ?Sized, Name> $trait<Name> for T {
-            #[inline(always)]
-            fn add_to(&self, key: &mut KeyWriter, secret: bool) {
-                if secret { key.add_secret(self) } else { key.add(self) }
-            }
-        }
+#[diagnostic::do_not_recommend]
+impl<T: Serialize + ?Sized, Name> KeyArgument<Name> for T {}
 
-        /// Adds one part to a key.
-        #[inline(always)]
-        pub fn $function<Name, T: $trait<Name> + ?Sized>(key: &mut KeyWriter, part: &T, secret: bool) {
-            part.add_to(key, secret);
-        }
-    };
+/// `self` in the key.
+#[diagnostic::on_unimplemented(
+    message = "`self` cannot be part of the cache key: `{Self}` does not implement `Serialize`",
+    label = "`self` is part of the key unless the attribute says otherwise",
+    note = "name what the result depends on, for example `key = (self.tenant, id)`",
+    note = "or add `skip(self)`, which shares the cached values among all instances"
+)]
+pub trait KeySelf: Serialize {}
+
+#[diagnostic::do_not_recommend]
+impl<T: Serialize + ?Sized> KeySelf for T {}
+
+/// Any other part of a key.
+#[diagnostic::on_unimplemented(
+    message = "this cannot be part of the cache key: `{Self}` does not implement `Serialize`",
+    label = "this is in the key",
+    note = "derive `serde::Serialize` for it, or use a field or a string that identifies it"
+)]
+pub trait KeyPart: Serialize {}
+
+#[diagnostic::do_not_recommend]
+impl<T: Serialize + ?Sized> KeyPart for T {}
+
+/// Adds an argument to a key.
+#[inline(always)]
+pub fn key_argument<Name, T: KeyArgument<Name> + ?Sized>(
+    key: &mut KeyWriter,
+    part: &T,
+    secret: bool,
+) {
+    key_part(key, part, secret);
 }
 
-key_part! {
-    /// An argument in the key. `Name` is a type named after it.
-    #[diagnostic::on_unimplemented(
-        message = "`{Name}` cannot be part of the cache key: `{Self}` does not implement `Serialize`",
-        label = "every argument is part of the key unless it is skipped",
-        note = "if the result does not depend on it (a pool, a client), add `skip({Name})` to the attribute",
-        note = "otherwise derive `serde::Serialize` for its type, or say what the key is with `key = ..`"
-    )]
-    key_argument: KeyArgument
+/// Adds `self` to a key.
+#[inline(always)]
+pub fn key_self<T: KeySelf + ?Sized>(key: &mut KeyWriter, part: &T, secret: bool) {
+    key_part(key, part, secret);
 }
 
-key_part! {
-    /// `self` in the key.
-    #[diagnostic::on_unimplemented(
-        message = "`self` cannot be part of the cache key: `{Self}` does not implement `Serialize`",
-        label = "`self` is part of the key unless the attribute says otherwise",
-        note = "name what the result depends on, for example `key = (self.tenant, id)`",
-        note = "or add `skip(self)`, which shares the cached values among all instances"
-    )]
-    key_self: KeySelf
-}
-
-key_part! {
-    /// A part of `key = ..`.
-    #[diagnostic::on_unimplemented(
-        message = "this cannot be part of the cache key: `{Self}` does not implement `Serialize`",
-        note = "derive `serde::Serialize` for it, or use a field or a string that identifies it"
-    )]
-    key_expression: KeyExpression
+/// Adds any other part to a key.
+#[inline(always)]
+pub fn key_part<T: KeyPart + ?Sized>(key: &mut KeyWriter, part: &T, secret: bool) {
+    if secret {
+        key.add_secret(part)
+    } else {
+        key.add(part)
+    }
 }
 
 /// A borrowed argument.
