@@ -1,5 +1,7 @@
 mod arguments;
 mod errors;
+#[cfg(all(fuzzing, feature = "redis"))]
+pub mod fuzzing;
 mod site;
 mod values;
 
