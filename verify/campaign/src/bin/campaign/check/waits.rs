@@ -1,0 +1,123 @@
+//! Guarantees 3 and 5: all the time that a call takes has an explanation.
+
+use super::index::{Deed, Index, MARGIN, merge};
+use super::{Report, Rule, UNEXCUSED};
+use crate::history::{Act, Answer, Call, FaultKind, Pid, Read, Span, micros};
+use crate::policy::{Function, TIMEOUT, Target};
+
+/// How often a waiter looks if no message wakes it.
+const SAFETY_POLL: u64 = 1_000_000;
+
+pub fn check(index: &Index<'_>, report: &mut Report) {
+    for call in &index.calls {
+        report.judged(Rule::Stuck);
+        if index.was_cut_off(call.process, call.span) {
+            report.judged(Rule::Outage);
+        } else {
+            report.count(UNEXCUSED, 1);
+        }
+        if call.span.length() > MARGIN {
+            check_call(index, call, report);
+        }
+    }
+    for deed in index.deeds.values() {
+        check_change(index, deed, report);
+    }
+}
+
+fn check_call(index: &Index<'_>, call: &Call, report: &mut Report) {
+    let (process, span, key) = (call.process, call.span, call.keys[0]);
+    let took = format!(
+        "{:?} in {process} took {} ms",
+        call.read,
+        span.length() / 1000
+    );
+    if call.answer == Answer::Stuck && unexplained(index, process, span, []) > span.length() / 2 {
+        return report.violation(Rule::Stuck, key, span, format!("{took} and had not ended"));
+    }
+    // A batch runs its own ids before it looks for the others, also for those who joined it.
+    let mut awaited = call.keys.clone();
+    if key.0 == Function::Batch {
+        awaited = key.0.keys().collect();
+    }
+    let own_loads = awaited.iter().flat_map(|key| index.loads_of(*key));
+    let own_loads = own_loads
+        .filter(|load| load.began.process == process)
+        .map(Deed::span);
+    let leases = || call.keys.iter().flat_map(|key| index.leases_of(*key));
+    // A lease that a process was granted and never heard of binds it like another's.
+    let idle = unexplained(
+        index,
+        process,
+        span,
+        own_loads.chain(leases().map(|(_, lease)| *lease)),
+    );
+
+    let asks_redis = key.0.is_distributed() || call.read == Read::Refresh;
+    let is_cut_off = asks_redis && index.was_cut_off(process, span);
+    let mut allowed = MARGIN;
+    if is_cut_off {
+        allowed += micros(TIMEOUT);
+    }
+    // A wake-up is lost with its link or its slot. The flight may be older than the call.
+    let flight = Span(span.0.saturating_sub(SAFETY_POLL), span.1);
+    let slots_move = index
+        .faults_during(flight)
+        .any(|fault| fault.kind == FaultKind::Reshard);
+    if (is_cut_off || slots_move)
+        && leases().any(|(holder, lease)| *holder != process && lease.meets(flight))
+    {
+        allowed += SAFETY_POLL;
+    }
+    if idle > allowed {
+        let rule = if is_cut_off {
+            Rule::Outage
+        } else {
+            Rule::Stuck
+        };
+        let text = format!(
+            "{took}, {} ms with no load or lease to wait for, where {} ms is the most",
+            idle / 1000,
+            allowed / 1000
+        );
+        report.violation(rule, key, span, text);
+    }
+}
+
+fn check_change(index: &Index<'_>, change: &Deed, report: &mut Report) {
+    let began = change.began;
+    // `invalidate_all` scans, and takes as long as that does.
+    if !matches!(began.act, Act::Set | Act::Invalidate)
+        || matches!(began.target, Target::Function(_))
+    {
+        return;
+    }
+    let key = began.target.keys()[0];
+    report.judged(Rule::Outage);
+    let idle = unexplained(index, began.process, change.span(), []);
+    // The last stall of a killed process is not on record.
+    if change.ok.is_some() && idle > micros(TIMEOUT) + MARGIN {
+        let text = format!("{:?} {} took {} ms", began.act, began.id, idle / 1000);
+        report.violation(Rule::Outage, key, change.span(), text);
+    }
+    // Guarantee 5 also says that a process finds its way back.
+    if change.ok == Some(false) && !index.may_fail(began.process, change.span()) {
+        let text = format!("{:?} {} failed though Redis was well", began.act, began.id);
+        report.violation(Rule::Outage, key, change.span(), text);
+    }
+}
+
+/// How much of `span` is covered neither by `causes` nor by a stall.
+fn unexplained(
+    index: &Index<'_>,
+    process: Pid,
+    span: Span,
+    causes: impl IntoIterator<Item = Span>,
+) -> u64 {
+    let causes = causes
+        .into_iter()
+        .chain(index.stalls(process).iter().copied());
+    let clip = |cause: Span| Span(cause.0.max(span.0), cause.1.min(span.1));
+    let covered = merge(causes.filter(|cause| cause.meets(span)).map(clip));
+    span.length() - covered.into_iter().map(Span::length).sum::<u64>()
+}

@@ -1,0 +1,200 @@
+//! The source of truth that all workers share, and the record of what is done to it.
+
+use std::fs::File;
+use std::io::{Seek, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use serde::{Deserialize, Serialize};
+
+use crate::history::{Act, Began, Event, Id, Journal, Value, now};
+use crate::policy::{Function, Key, LEASE, Target, ms};
+
+/// A [`Value`] as it is cached. Its maker is text, so that it can be found in `MONITOR`'s lines.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Row {
+    maker: String,
+    version: u64,
+}
+
+pub const MAKER_MARK: &str = "<maker ";
+
+impl From<Value> for Row {
+    fn from(Value { maker, version }: Value) -> Self {
+        Self {
+            maker: format!("{MAKER_MARK}{maker}>"),
+            version,
+        }
+    }
+}
+
+/// The maker that `text` names first.
+pub fn maker_in(text: &str) -> Option<Id> {
+    text.split_once(MAKER_MARK)?
+        .1
+        .split_once('>')?
+        .0
+        .parse()
+        .ok()
+}
+
+impl From<&Row> for Value {
+    fn from(row: &Row) -> Self {
+        // No act has the id 0, so the checker reports it.
+        Self {
+            maker: maker_in(&row.maker).unwrap_or(0),
+            version: row.version,
+        }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Refused;
+
+pub const PANIC: &str = "the body panics on purpose";
+
+pub struct Origin {
+    pub journal: Journal,
+    /// Asks for a load that is slow enough for a fault to hit, and says when it has begun.
+    pub wants_target: AtomicBool,
+    /// A key's version is the length of its file, since appending is atomic among processes.
+    rows: PathBuf,
+    acts: AtomicU64,
+    rng: Mutex<StdRng>,
+}
+
+/// A load or a change in progress. Dropping it records its end.
+pub struct Running {
+    origin: &'static Origin,
+    pub id: Id,
+    pub ok: bool,
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let (journal, id, ok) = (&self.origin.journal, self.id, self.ok);
+        journal.note(&Event::Ended { id, at: now(), ok });
+        journal.flush();
+    }
+}
+
+impl Origin {
+    pub fn new(journals: &Path, rows: PathBuf, seed: u64) -> Self {
+        Self {
+            journal: Journal::create(journals),
+            wants_target: AtomicBool::new(false),
+            rows,
+            acts: AtomicU64::new(0),
+            rng: Mutex::new(StdRng::seed_from_u64(seed)),
+        }
+    }
+
+    pub fn below(&self, end: u32) -> u32 {
+        self.rng.lock().unwrap().random_range(0..end)
+    }
+
+    fn version(&self, key: Key) -> u64 {
+        let file = self.rows.join(key.in_redis()).metadata();
+        file.map_or(0, |file| file.len())
+    }
+
+    /// Raises a key's version, and gives the new one.
+    pub fn write(&self, key: Key) -> u64 {
+        let append = || {
+            let path = self.rows.join(key.in_redis());
+            let mut file = File::options().create(true).append(true).open(path)?;
+            file.write_all(b".")?;
+            file.stream_position()
+        };
+        append().expect("cannot write to the origin")
+    }
+
+    /// `version` is read after the clock, so a load never seems younger than what it read.
+    pub fn begin(
+        &'static self,
+        act: Act,
+        target: Target,
+        version: impl FnOnce() -> Option<u64>,
+    ) -> Running {
+        let process = std::process::id();
+        let id = u64::from(process) * 1_000_000_000 + self.acts.fetch_add(1, Relaxed);
+        let (at, version) = (now(), version());
+        self.journal.note(&Event::Began(Began {
+            id,
+            process,
+            at,
+            act,
+            target,
+            version,
+        }));
+        self.journal.flush();
+        Running {
+            origin: self,
+            id,
+            ok: false,
+        }
+    }
+
+    /// The body of every cached function.
+    pub async fn load(
+        &'static self,
+        function: Function,
+        rows: &[u32],
+    ) -> Result<Vec<Row>, Refused> {
+        let begin = |&row| {
+            let (key, mut version) = (Key(function, row), 0);
+            let running = self.begin(Act::Load, Target::Key(key), || {
+                version = self.version(key);
+                Some(version)
+            });
+            (
+                Value {
+                    maker: running.id,
+                    version,
+                },
+                running,
+            )
+        };
+        let loads: Vec<_> = rows.iter().map(begin).collect();
+
+        let length = if self.wants_target.swap(false, Relaxed) {
+            println!("loading");
+            ms(300)
+        } else if self.below(500) == 0 {
+            LEASE * 3 / 2
+        } else {
+            ms(self.below(40).into())
+        };
+        // Changes at random times would rarely meet a load of the functions that load seldom.
+        let odds = if function.policy().ttl > ms(2000) {
+            8
+        } else {
+            60
+        };
+        if self.below(odds) == 0 {
+            tokio::spawn(super::traffic::change(self, Key(function, rows[0])));
+        }
+        tokio::time::sleep(length).await;
+        match self.below(1000) {
+            0..10 => return Err(Refused),
+            10..12 => std::panic::resume_unwind(Box::new(PANIC)),
+            _ => {}
+        }
+
+        let finish = |(value, mut running): (Value, Running)| {
+            running.ok = true;
+            // The runtime has one thread, so this runs once the library has taken the value.
+            tokio::spawn(async move {
+                self.journal.note(&Event::Born {
+                    id: value.maker,
+                    at: now(),
+                });
+            });
+            value.into()
+        };
+        Ok(loads.into_iter().map(finish).collect())
+    }
+}
