@@ -1,0 +1,24 @@
+//! A model of the fleet protocol for one key, checked by stateright and replayed on a real Redis.
+//!
+//! | file | holds |
+//! |---|---|
+//! | `store` | Redis: the key's hash, the log, and what each script does to them. |
+//! | `process` | A process and its calls: the engine's side of the protocol. |
+//! | `fleet` | The whole system: which steps can come next, and what each does. |
+//! | `properties` | What must hold, and the record of the past that is needed to tell. |
+//! | `search` | The exhaustive search, which also collects traces. |
+//! | `replay` | Runs those traces through the real scripts. |
+
+mod fleet;
+mod process;
+mod properties;
+mod replay;
+mod scenario;
+mod search;
+mod store;
+
+pub use fleet::Step;
+pub use properties::Property;
+pub use replay::{Mismatch, Scripts, replay};
+pub use scenario::{Call, Guard, Scenario};
+pub use search::{Counterexample, Search, Trace};
