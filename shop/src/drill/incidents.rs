@@ -1,0 +1,203 @@
+//! What happens in each incident, and when.
+
+use std::fmt;
+use std::ops::Range;
+use std::time::{Duration, SystemTime};
+
+use super::query_log;
+use super::record::Record;
+use super::stage::{CATALOGUE, Fleet, Stage};
+use super::traffic::{self, Page, Schedule, Traffic};
+use crate::service::IN_FLIGHT_METRIC;
+
+/// The requests that meet the expired hot key.
+pub const HERD: usize = 10_000;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Incident {
+    HotKey = 1,
+    MassExpiry,
+    Deploy,
+    DatabaseDown,
+    RedisDown,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Variant {
+    Plain,
+    Attribute,
+    Warmed,
+}
+
+#[derive(Clone, Copy)]
+pub struct Scale {
+    /// Requests a second, over all instances.
+    pub rate: u32,
+    /// The products from 1 to this are on sale.
+    pub products: i32,
+    pub ttl: Duration,
+}
+
+impl Scale {
+    /// When a server is down. It outlasts the longest ttl that jitter can draw.
+    pub fn outage(self) -> Range<Duration> {
+        self.ttl.mul_f64(0.2)..self.ttl.mul_f64(1.8)
+    }
+}
+
+impl Incident {
+    pub const ALL: [Self; 5] = [
+        Self::HotKey,
+        Self::MassExpiry,
+        Self::Deploy,
+        Self::DatabaseDown,
+        Self::RedisDown,
+    ];
+
+    pub fn number(self) -> u8 {
+        self as u8
+    }
+
+    pub fn variants(self) -> &'static [Variant] {
+        match self {
+            Self::Deploy => &[Variant::Plain, Variant::Attribute, Variant::Warmed],
+            _ => &[Variant::Plain, Variant::Attribute],
+        }
+    }
+
+    /// This incident's scale, from that of the run.
+    pub fn scale(self, run: Scale) -> Scale {
+        match self {
+            Self::HotKey => Scale { products: 1, ..run },
+            // Several seconds of the database's work, and a ttl in which nothing expires.
+            Self::Deploy => Scale {
+                products: CATALOGUE.min(4 * run.products),
+                ttl: 6 * run.ttl,
+                ..run
+            },
+            _ => run,
+        }
+    }
+
+    /// How long the traffic lasts.
+    pub fn length(self, scale: Scale) -> Duration {
+        scale.ttl.mul_f64(match self {
+            Self::HotKey | Self::MassExpiry => 1.8,
+            Self::Deploy => 0.15,
+            Self::DatabaseDown => 2.3,
+            Self::RedisDown => 2.8,
+        })
+    }
+
+    /// Whether the pages on sale are in the cache when the traffic starts.
+    pub fn starts_cached(self) -> bool {
+        self != Self::Deploy
+    }
+
+    pub fn play(self, stage: &Stage, variant: Variant, scale: Scale) -> anyhow::Result<Record> {
+        let deployed = SystemTime::now();
+        let fleet = stage.deploy(variant, scale)?;
+        let (pages, schedule) = self.requests(scale);
+        if self.starts_cached() {
+            let prime = traffic::prime(&fleet.client, pages.into_iter());
+            stage.runtime.block_on(prime)?;
+        }
+
+        let traffic = Traffic::start(&stage.runtime, &fleet.client, schedule);
+        let mut herd = 0;
+        match self {
+            Self::HotKey => herd = gather_herd(stage, &fleet, &traffic, scale)?,
+            Self::MassExpiry | Self::Deploy => {}
+            Self::DatabaseDown => {
+                traffic.wait_until(scale.outage().start);
+                stage.postgres.stop();
+                traffic.wait_until(scale.outage().end);
+                stage.postgres.restart();
+            }
+            Self::RedisDown => {
+                traffic.wait_until(scale.outage().start);
+                stage.redis.kill();
+                traffic.wait_until(scale.outage().end);
+                stage.redis.restart();
+            }
+        }
+        let zero = traffic.zero;
+        let samples = traffic.finish(&stage.runtime)?;
+        let redis_errors = fleet.metric("cache_redis_errors_total", &[])?;
+        if redis_errors > 0 && self != Self::RedisDown {
+            eprintln!(
+                "  {redis_errors} Redis errors, so sharing was cut short. Is the machine overloaded?"
+            );
+        }
+        let rechecks = fleet.metric("cache_loads_total", &[r#"cause="recheck""#])?;
+        drop(fleet);
+
+        // Warming is part of a deploy, so its queries count. Those of priming do not.
+        let since = if self.starts_cached() { zero } else { deployed };
+        Ok(Record {
+            variant,
+            samples,
+            queries: query_log::parse(&stage.postgres.log(), since, zero)?,
+            herd,
+            rechecks,
+        })
+    }
+
+    /// The pages on sale, and the traffic.
+    fn requests(self, scale: Scale) -> (Vec<Page>, Schedule) {
+        let length = self.length(scale);
+        if self != Self::HotKey {
+            let pages = (1..=scale.products).map(Page::Product).collect();
+            return (pages, traffic::browsing(scale, length));
+        }
+        let mut schedule = traffic::steady(scale.rate, length, |_| Page::Deal);
+        schedule.extend([(scale.ttl, Page::Deal); HERD]);
+        schedule.sort_by_key(|(at, _)| *at);
+        (vec![Page::Deal], schedule)
+    }
+}
+
+/// Holds the database from just before the hot key expires until the whole herd waits inside the
+/// instances, and gives their number. A small machine cannot deliver them within one query's 200 ms.
+fn gather_herd(
+    stage: &Stage,
+    fleet: &Fleet,
+    traffic: &Traffic,
+    scale: Scale,
+) -> anyhow::Result<usize> {
+    // Below `wait_timeout`, after which the attribute would start a second load.
+    const LONGEST_HOLD: Duration = Duration::from_secs(8);
+    traffic.wait_until(scale.ttl - Duration::from_secs(1));
+    stage.hold_queries(|| {
+        traffic.wait_until(scale.ttl);
+        let mut most = 0;
+        while most < HERD && traffic.elapsed() < scale.ttl + LONGEST_HOLD {
+            std::thread::sleep(Duration::from_millis(10));
+            most = most.max(fleet.metric(IN_FLIGHT_METRIC, &[])?);
+        }
+        Ok(most)
+    })?
+}
+
+impl fmt::Display for Incident {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let title = match self {
+            Self::HotKey => "A hot key expires",
+            Self::MassExpiry => "Products expire together",
+            Self::Deploy => "A deploy on an empty cache",
+            Self::DatabaseDown => "The database is down",
+            Self::RedisDown => "Redis is killed",
+        };
+        write!(f, "{}. {title}", self.number())
+    }
+}
+
+impl fmt::Display for Variant {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Plain => "plain ttl",
+            Self::Attribute => "attribute",
+            Self::Warmed => "attribute, warmed",
+        })
+    }
+}

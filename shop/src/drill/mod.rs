@@ -1,0 +1,96 @@
+//! Plays incidents against the shop, reports what happened, and checks it.
+
+mod bounds;
+mod chart;
+mod client;
+mod incidents;
+mod query_log;
+mod record;
+mod stage;
+mod table;
+mod traffic;
+
+use std::fs;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use clap::value_parser;
+
+use incidents::{Incident, Scale};
+use record::Played;
+use stage::{CATALOGUE, Stage};
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// The incidents to play [default: all]
+    ///
+    /// 1: a hot key expires. 2: products expire together. 3: a deploy on an empty cache.
+    /// 4: the database is down. 5: Redis is killed.
+    #[arg(value_name = "INCIDENT", value_parser = value_parser!(u8).range(1..=5))]
+    incidents: Vec<u8>,
+    /// Requests a second, over all instances
+    #[arg(long, default_value_t = 2000, value_parser = value_parser!(u32).range(10..=100_000))]
+    rate: u32,
+    /// Products on sale, which get nearly all the requests
+    #[arg(long, default_value_t = 500, value_parser = value_parser!(i32).range(1..=i64::from(CATALOGUE)))]
+    products: i32,
+    /// The ttl. An incident lasts one to three of them
+    #[arg(long, value_name = "SECONDS", default_value_t = 10, value_parser = value_parser!(u64).range(2..=1800))]
+    ttl: u64,
+    /// Draws queries and p99 latency over time into this file
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+}
+
+pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
+    if let Some(folder) = options.svg.as_deref().and_then(|file| file.parent()) {
+        ensure!(
+            folder.as_os_str().is_empty() || folder.is_dir(),
+            "--svg: there is no folder {}; make it, or name another",
+            folder.display()
+        );
+    }
+    let scale = Scale {
+        rate: options.rate,
+        products: options.products,
+        ttl: Duration::from_secs(options.ttl),
+    };
+    let chosen = |incident: &Incident| {
+        options.incidents.is_empty() || options.incidents.contains(&incident.number())
+    };
+
+    eprintln!("Starting PostgreSQL and Redis");
+    let stage = Stage::start()?;
+    let mut played = Vec::new();
+    for incident in Incident::ALL.into_iter().filter(chosen) {
+        let scale = incident.scale(scale);
+        let mut records = Vec::new();
+        for &variant in incident.variants() {
+            eprintln!("{incident}: {variant}");
+            records.push(incident.play(&stage, variant, scale)?);
+        }
+        played.push(Played {
+            incident,
+            scale,
+            records,
+        });
+    }
+    drop(stage);
+
+    println!("\n{}", table::render(&played));
+    let bounds: Vec<_> = played.iter().flat_map(bounds::check).collect();
+    for bound in &bounds {
+        println!("{bound}");
+    }
+    if let Some(file) = &options.svg {
+        fs::write(file, chart::render(&played))
+            .with_context(|| format!("cannot write {}", file.display()))?;
+    }
+    Ok(if bounds.iter().all(|bound| bound.holds) {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
+}

@@ -1,0 +1,123 @@
+//! The servers and the shop's instances. All of them end with this process, however it ends.
+
+use std::env;
+use std::io::{self, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::process::Command;
+use std::time::Duration;
+
+use anyhow::Context;
+use harness::{Deployment, PATIENCE, Postgres, Process, Redis};
+use sqlx::{Connection, PgConnection};
+use tokio::runtime::{self, Runtime};
+
+use super::client::Client;
+use super::incidents::{Scale, Variant};
+use super::query_log;
+use crate::service::database::POOL_SIZE;
+
+pub const INSTANCES: usize = 4;
+pub const CATALOGUE: i32 = 50_000;
+
+pub struct Stage {
+    /// Sends the requests, while the main thread plays the incident.
+    pub runtime: Runtime,
+    pub postgres: Postgres,
+    pub redis: Redis,
+}
+
+/// The running instances, which end when this is dropped.
+pub struct Fleet {
+    pub client: Client,
+    addresses: Vec<SocketAddr>,
+    _instances: Vec<Process>,
+}
+
+impl Fleet {
+    /// The sum over the instances of a metric's series that have these labels. It does not use the
+    /// client, where it would queue behind the traffic.
+    pub fn metric(&self, name: &str, labels: &[&str]) -> anyhow::Result<usize> {
+        let wanted = |key: &str| {
+            key.split('{').next() == Some(name) && labels.iter().all(|label| key.contains(label))
+        };
+        let mut sum = 0.0;
+        for address in &self.addresses {
+            let mut stream = TcpStream::connect(address)?;
+            stream.set_read_timeout(Some(PATIENCE))?;
+            stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
+            let scrape = io::read_to_string(stream).context("cannot read /metrics")?;
+            let series = scrape.lines().filter_map(|line| line.rsplit_once(' '));
+            for (_, value) in series.filter(|(key, _)| wanted(key)) {
+                sum += value.parse::<f64>()?;
+            }
+        }
+        Ok(sum as usize)
+    }
+}
+
+impl Stage {
+    pub fn start() -> anyhow::Result<Self> {
+        // Twice the pools: the sessions of one fleet may still be ending as the next one starts.
+        let connections = format!("max_connections = {}", 2 * INSTANCES * POOL_SIZE as usize);
+        let postgres = Postgres::start_with(&[&connections, query_log::SETTINGS]);
+        postgres.sql(&format!(
+            "CREATE TABLE products (id int PRIMARY KEY, name text NOT NULL, cents int NOT NULL);
+             INSERT INTO products
+                 SELECT id, 'Product ' || id, 99 + id * 7919 % 500 * 100
+                 FROM generate_series(1, {CATALOGUE}) AS id;
+             ANALYZE products"
+        ));
+        let runtime = runtime::Builder::new_multi_thread()
+            .worker_threads(1)
+            .enable_all()
+            .build()?;
+        Ok(Self {
+            runtime,
+            postgres,
+            redis: Redis::start(),
+        })
+    }
+
+    /// Starts new instances on an empty Redis, and returns once all of them listen.
+    pub fn deploy(&self, variant: Variant, scale: Scale) -> anyhow::Result<Fleet> {
+        self.redis.restart();
+        let program = env::current_exe()?;
+        let start = |instance| {
+            let database = query_log::url_of(&self.postgres, instance);
+            let mut command = Command::new(&program);
+            command.args(["serve", "--database", &database]);
+            command.args(["--redis", &self.redis.url()]);
+            command.args(["--ttl-millis", &scale.ttl.as_millis().to_string()]);
+            match variant {
+                Variant::Plain => command.arg("--plain"),
+                Variant::Attribute => &mut command,
+                Variant::Warmed => command.args(["--warm", &scale.products.to_string()]),
+            };
+            Process::spawn(&mut command)
+        };
+        let instances: Vec<_> = (0..INSTANCES).map(start).collect();
+        let address = |instance: &Process| -> anyhow::Result<SocketAddr> {
+            let line = instance.read_line_within(Duration::MAX);
+            Ok(line.context("an instance ended at start")?.parse()?)
+        };
+        let addresses: Vec<_> = instances.iter().map(address).collect::<Result<_, _>>()?;
+        Ok(Fleet {
+            client: self.runtime.block_on(Client::connect(&addresses))?,
+            addresses,
+            _instances: instances,
+        })
+    }
+
+    /// Makes every query of the products wait while `meanwhile` runs.
+    pub fn hold_queries<T>(&self, meanwhile: impl FnOnce() -> T) -> anyhow::Result<T> {
+        let session = self.runtime.block_on(async {
+            let mut session = PgConnection::connect(&self.postgres.url()).await?;
+            let lock = sqlx::raw_sql("BEGIN; LOCK TABLE products");
+            lock.execute(&mut session).await?;
+            anyhow::Ok(session)
+        })?;
+        let result = meanwhile();
+        self.runtime.block_on(session.close())?;
+        Ok(result)
+    }
+}
