@@ -61,6 +61,7 @@ mod manual {
         fleet: "../docs/fleet.md",
         from_cached: "../docs/from-cached.md",
         keys: "../docs/keys.md",
+        operations: "../docs/operations.md",
         strategies: "../docs/strategies.md",
         testing: "../docs/testing.md",
     }

@@ -81,6 +81,9 @@ pub(crate) trait Session: Send {
     /// An expired value that a look came across, which may stand in for a failed load.
     fn take_expired(&mut self) -> Option<Entry>;
 
+    /// What is left of the one timeout that Redis may cost the callers.
+    fn budget(&self) -> Duration;
+
     /// After [`Answer::Held`]: ends when it is worth looking again. Cancel-safe.
     fn changed(&mut self) -> BoxFuture<'_, ()>;
 

@@ -339,7 +339,10 @@ async fn settle(jobs: &mut Jobs, result: Result<Values, Failure>) {
 }
 
 /// The output of `work`, unless `stop` ends first.
-async fn unless<T>(stop: impl Future<Output = ()>, work: impl Future<Output = T>) -> Option<T> {
+pub(super) async fn unless<T>(
+    stop: impl Future<Output = ()>,
+    work: impl Future<Output = T>,
+) -> Option<T> {
     tokio::select! { biased;
         output = work => Some(output),
         () = stop => None,

@@ -5,12 +5,14 @@ use std::time::Duration;
 
 use super::Engine;
 use super::board::Effect;
+use super::drive::unless;
 use crate::Source;
 use crate::clock;
 use crate::flight::{Cause, Ending, Failure, Flight};
 use crate::memory::Entry;
 use crate::policy::FIRST_BACKOFF;
 use crate::remote::{Answer, Claim, Commit, Notice, Patience, Release, Session, Want};
+use crate::sync::sleep;
 
 /// If the last job of a flight is dropped before the flight ends, its callers try again.
 pub(super) struct Job {
@@ -22,6 +24,8 @@ pub(super) struct Job {
     /// `None` when this process is on its own.
     pub(super) session: Option<Box<dyn Session>>,
     waited: bool,
+    /// What a session that gave up had left of its timeout.
+    budget: Option<Duration>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,6 +48,7 @@ impl Job {
             stage: Stage::Due,
             session: None,
             waited: false,
+            budget: None,
             engine,
             flight,
             item,
@@ -76,7 +81,7 @@ impl Job {
                 (self.stage, self.waited) = (Stage::Held, true);
             }
             Answer::Missing => {}
-            Answer::Alone => self.session = None,
+            Answer::Alone => self.budget = self.session.take().map(|session| session.budget()),
             Answer::Postponed(pause) => self.postpone(pause),
         }
         None
@@ -204,10 +209,17 @@ impl Job {
         };
         let notice = Notice::Key(engine.spec.key_text(&self.flight.key));
         // A failure is replayed later, and `refresh` has no way to report it.
-        let _ = match commit {
-            Commit::Local => remote.erase(notice.clone()).await.map(drop),
-            Commit::Stored | Commit::Refused => remote.announce(notice.clone()).await,
+        let tell = async {
+            match commit {
+                Commit::Local => drop(remote.erase(notice.clone()).await),
+                Commit::Stored | Commit::Refused => drop(remote.announce(notice.clone()).await),
+            }
         };
+        // The load and its announcement share one timeout. What is cut short is replayed too.
+        match self.session.as_ref().map(|s| s.budget()).or(self.budget) {
+            Some(budget) => drop(unless(sleep(budget), tell).await),
+            None => tell.await,
+        }
         engine.scope.apply(&notice, Some(engine));
     }
 

@@ -123,7 +123,9 @@ impl Router {
             }
         });
         let (result, arrived) = reported.await.map_err(|_| Fault::Down)?;
-        *deadline.0.lock() += arrived.elapsed();
+        // Exchanges that share a deadline have shared this lag too.
+        let mut deadline = deadline.0.lock();
+        *deadline = (*deadline).max(limit + arrived.elapsed());
         result
     }
 

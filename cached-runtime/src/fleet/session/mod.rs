@@ -146,6 +146,10 @@ impl remote::Session for Session {
         })
     }
 
+    fn budget(&self) -> Duration {
+        self.budget
+    }
+
     fn take_expired(&mut self) -> Option<Entry> {
         self.expired.take()
     }

@@ -56,8 +56,12 @@ impl Session {
             .fleet
             .router
             .run(&scripts::COMMIT, &self.hash, arguments, deadline)
-            .await?;
-        grant.lease.forget();
+            .await;
+        // A commit that is late is still on its way, and a release must not overtake it.
+        if matches!(stored, Ok(_) | Err(Fault::Timeout)) {
+            grant.lease.forget();
+        }
+        let stored = stored?;
         if stored {
             entry.meta_mut().set_remote_id(id);
         }
@@ -74,10 +78,10 @@ impl Session {
         };
         let forced = self.grant.as_ref().is_some_and(|grant| grant.forced);
         let how = if forced { "refresh" } else { "load" };
-        match self
-            .store(how, entry, &bytes, &Deadline::after(self.budget))
-            .await
-        {
+        let deadline = Deadline::after(self.budget);
+        let stored = self.store(how, entry, &bytes, &deadline).await;
+        self.budget = deadline.left();
+        match stored {
             Ok(true) => Commit::Stored,
             Ok(false) => Commit::Refused,
             Err(_) => Commit::Local,
