@@ -18,7 +18,7 @@ use check::{CALLS, COMMITS, OVERLAPS, REFUSED, Report, UNEXCUSED};
 use harness::Scratch;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
-use servers::Servers;
+use servers::{Kind, Servers};
 
 const USAGE: &str = "usage: campaign [--long] [--seed N] [--round N]
        campaign --check FOLDER";
@@ -26,7 +26,7 @@ const USAGE: &str = "usage: campaign [--long] [--seed N] [--round N]
 /// The size of a run, and what it must reach to count.
 struct Plan {
     rounds: u64,
-    waves: u32,
+    waves: usize,
     least: [(&'static str, u64); 5],
 }
 
@@ -111,10 +111,14 @@ fn run() -> Result<bool, Box<dyn Error>> {
 }
 
 fn play(plan: &Plan, seed: u64, round: u64, report: &mut Report) -> Result<(), Box<dyn Error>> {
-    let (folder, (name, servers)) = (Scratch::create(), Servers::for_round(round));
-    println!("seed {seed}, round {round}: {name}");
+    let kind = Kind::of_round(round);
+    let (folder, servers) = (Scratch::create(), Servers::start(kind));
+    println!("seed {seed}, round {round}: {kind:?}");
     let mut rng = StdRng::seed_from_u64(seed.wrapping_mul(1_000_003).wrapping_add(round));
-    round::run(&servers, folder.path(), plan.waves, &mut rng);
+    // Each kind of servers goes on where its last round ended, so a long run meets every fault.
+    let earlier = (0..round).filter(|earlier| Kind::of_round(*earlier) == kind);
+    let first = earlier.count() * plan.waves;
+    round::run(&servers, folder.path(), first..first + plan.waves, &mut rng);
     drop(servers);
     let journals = folder.join("journals");
     let findings = report.check(&history::read(&journals)?);

@@ -1,6 +1,7 @@
 //! One round: fresh servers, a fleet of workers, and waves of faults with calm between them.
 
 use std::fs;
+use std::ops::Range;
 use std::path::Path;
 use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -43,8 +44,8 @@ impl Drop for StopOnDrop<'_> {
     }
 }
 
-/// Leaves the history in `folder`/journals.
-pub fn run(servers: &Servers, folder: &Path, waves: u32, rng: &mut StdRng) {
+/// Leaves the history in `folder`/journals. A wave's number picks its fault of the servers.
+pub fn run(servers: &Servers, folder: &Path, waves: Range<usize>, rng: &mut StdRng) {
     for name in ["journals", "rows"] {
         fs::create_dir(folder.join(name)).expect("cannot make a folder");
     }
@@ -79,7 +80,7 @@ pub fn run(servers: &Servers, folder: &Path, waves: u32, rng: &mut StdRng) {
         }
         let mut workers: Vec<_> = (0..WORKERS).map(|_| round.hire(rng)).collect();
         sleep(ms(1500));
-        for wave in 0..waves {
+        for wave in waves {
             workers.shuffle(rng);
             round.wave(wave, &mut workers, rng);
             sleep(CALM);
@@ -134,7 +135,7 @@ impl Round<'_> {
     }
 
     /// A fault of the servers excuses much in every worker, so only every other wave has one.
-    fn wave(&self, wave: u32, workers: &mut [Worker], rng: &mut StdRng) {
+    fn wave(&self, wave: usize, workers: &mut [Worker], rng: &mut StdRng) {
         let (victims, others) = workers.split_at_mut(VICTIMS);
         scope(|threads| {
             for victim in victims {
@@ -149,11 +150,7 @@ impl Round<'_> {
             }
             if wave.is_multiple_of(2) {
                 let (faults, mut rng) = (self.servers.faults(), fork(rng));
-                let kind = faults[if wave == 0 {
-                    0
-                } else {
-                    rng.random_range(0..faults.len())
-                }];
+                let kind = faults[wave / 2 % faults.len()];
                 sleep(ms(rng.random_range(0..600)));
                 others[0].await_load();
                 let fault = self

@@ -19,13 +19,30 @@ pub enum Servers {
     Cluster(Cluster),
 }
 
-impl Servers {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    Standalone,
+    Sentinel,
+    Cluster,
+}
+
+impl Kind {
     /// The standalone server comes twice as often, since only its links have proxies.
-    pub fn for_round(round: u64) -> (&'static str, Self) {
+    pub fn of_round(round: u64) -> Self {
         match round % 4 {
-            1 => ("Sentinel", Self::Sentinel(Sentinel::start().into())),
-            2 => ("Cluster", Self::Cluster(Cluster::start())),
-            _ => ("standalone", Self::Standalone(Redis::start().into())),
+            1 => Self::Sentinel,
+            2 => Self::Cluster,
+            _ => Self::Standalone,
+        }
+    }
+}
+
+impl Servers {
+    pub fn start(kind: Kind) -> Self {
+        match kind {
+            Kind::Standalone => Self::Standalone(Redis::start().into()),
+            Kind::Sentinel => Self::Sentinel(Sentinel::start().into()),
+            Kind::Cluster => Self::Cluster(Cluster::start()),
         }
     }
 
@@ -46,13 +63,13 @@ impl Servers {
         }
     }
 
-    /// The faults that suit these servers. A round starts with the first.
+    /// The faults that suit these servers, in the order of their turns.
     pub fn faults(&self) -> &'static [FaultKind] {
         use FaultKind::*;
         match self {
-            Self::Standalone(_) => &[Flush, Evict, Evict, Full, PauseRedis, RestartRedis, Damage],
+            Self::Standalone(_) => &[Flush, Evict, Full, PauseRedis, RestartRedis, Damage],
             Self::Sentinel(_) => &[Failover, KillMaster, Reset, Flush, Damage],
-            Self::Cluster(_) => &[Reshard, Reshard, Reset, PauseRedis, Evict, Flush],
+            Self::Cluster(_) => &[Reshard, Reset, PauseRedis, Evict, Reshard, Flush],
         }
     }
 

@@ -119,8 +119,8 @@ fn median(samples: &[u64]) -> u64 {
 fn leeway(gauge: &str, level: u64) -> u64 {
     match gauge {
         "heap KiB" => level / 20,
-        // The allocator keeps what the largest burst needed.
-        "resident KiB" => level / 10,
+        // The allocator keeps what the largest burst needed, which is much for a small process.
+        "resident KiB" => (level / 10).max(512),
         _ => 0,
     }
 }
