@@ -57,7 +57,7 @@ impl Fleet {
 
 impl Stage {
     pub fn start() -> anyhow::Result<Self> {
-        // Twice the pools: the sessions of one fleet may still be ending as the next one starts.
+        // Twice the pools, because a pool replaces a session before PostgreSQL has ended it.
         let connections = format!("max_connections = {}", 2 * INSTANCES * POOL_SIZE as usize);
         let postgres = Postgres::start_with(&[&connections, query_log::SETTINGS]);
         postgres.sql(&format!(
@@ -80,6 +80,8 @@ impl Stage {
 
     /// Starts new instances on an empty Redis, and returns once all of them listen.
     pub fn deploy(&self, variant: Variant, scale: Scale) -> anyhow::Result<Fleet> {
+        // Sessions and connection attempts of the last fleet must not hold up this one.
+        self.postgres.restart();
         self.redis.restart();
         let program = env::current_exe()?;
         let start = |instance| {
