@@ -13,6 +13,8 @@ use harness::{Deployment, PATIENCE, Process, Redis};
 const USAGE: &str = "usage: soak [--seconds N]    (600 by default, 120 at least)";
 /// The first of a run's quarters warms up, and must be long enough to fill the caches.
 const SHORTEST: u64 = 120;
+/// The allocator takes minutes to settle, so resident memory says nothing in a shorter run.
+const SETTLED: Duration = Duration::from_secs(600);
 const SAMPLES: usize = 40;
 /// Each process, and whether it has Redis.
 const PROCESSES: [(&str, bool); 3] = [("alone", false), ("fleet 1", true), ("fleet 2", true)];
@@ -96,7 +98,9 @@ fn soak(length: Duration) -> Result<bool, Box<dyn Error>> {
         let medians: Vec<_> = samples.chunks(SAMPLES / 4).map(median).collect();
         let columns: String = medians.iter().map(|value| format!("{value:>9}")).collect();
         println!("{name:<9}{gauge:<13}{columns}");
-        if medians[2].max(medians[3]) > medians[1] + leeway(gauge, medians[1]) {
+        if gauge == "resident KiB" && length < SETTLED {
+            println!("{:<22}(not judged under {} s)", "", SETTLED.as_secs());
+        } else if medians[2].max(medians[3]) > medians[1] + leeway(gauge, medians[1]) {
             faults.push(format!("{name}: {gauge} grew"));
         }
     }
