@@ -4,12 +4,12 @@
 //! see, and is stable. The binary form is the same with its integers and strings left unformatted.
 //! It never leaves the process.
 
+mod integer;
 mod serializer;
 pub(crate) mod text;
 mod writer;
 
 use std::cell::RefCell;
-use std::hash::{Hash, Hasher};
 use std::num::NonZeroU64;
 
 pub use writer::KeyWriter;
@@ -25,10 +25,10 @@ const NEGATIVE: u8 = 0x81;
 const STRING: u8 = 0x82;
 
 /// The arguments of one call, in binary form.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 pub struct Key(Repr);
 
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 enum Repr {
     /// Padded with zeros, which start no token.
     Inline(NonZeroU64, u64, u64, u64),
@@ -62,6 +62,16 @@ impl Key {
         Self::inline(bytes)
     }
 
+    /// The whole key, unless it is on the heap.
+    #[inline(always)]
+    pub(crate) fn words(&self) -> Option<[u128; 2]> {
+        let wide = |low: u64, high: u64| u128::from(low) | u128::from(high) << 64;
+        match self.0 {
+            Repr::Inline(a, b, c, d) => Some([wide(a.get(), b), wide(c, d)]),
+            Repr::Heap(_) => None,
+        }
+    }
+
     pub(crate) fn is_known(&self) -> bool {
         *self != Self::UNKNOWN
     }
@@ -83,22 +93,8 @@ impl Key {
     }
 }
 
-impl Hash for Key {
-    #[inline(always)]
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        let wide = |low: u64, high: u64| u128::from(low) | u128::from(high) << 64;
-        match &self.0 {
-            Repr::Inline(a, b, c, d) => {
-                state.write_u128(wide(a.get(), *b));
-                state.write_u128(wide(*c, *d));
-            }
-            Repr::Heap(binary) => state.write(&binary.0),
-        }
-    }
-}
-
 /// Bytes whose allocation goes back to its thread, so that a hit on a long key allocates nothing.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Hash)]
 struct Buffer(Vec<u8>);
 
 thread_local! {

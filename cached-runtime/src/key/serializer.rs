@@ -157,7 +157,7 @@ impl<'a> Serializer for &'a mut KeyWriter {
     fn collect_str<T: fmt::Display + ?Sized>(self, value: &T) -> Written {
         let mut string = KeyWriter::empty();
         fmt::Write::write_fmt(&mut string, format_args!("{value}")).map_err(|_| Refused)?;
-        self.put_string(string.binary());
+        string.binary(|bytes| self.put_string(bytes));
         Ok(())
     }
 }
@@ -268,10 +268,10 @@ impl<'a> Unordered<'a> {
     }
 
     fn close(mut self) -> Written {
-        self.items.sort_by_cached_key(|i| text::of(i.binary()));
+        self.items.sort_by_cached_key(|i| i.binary(text::of));
         for item in &self.items {
             self.list.separate();
-            self.list.key.put(item.binary());
+            item.binary(|bytes| self.list.key.put(bytes));
         }
         self.list.close()
     }

@@ -106,3 +106,21 @@ proptest! {
         prop_assert!(Key::parse(&key.text()) == Some(key));
     }
 }
+
+#[test]
+fn an_integer_has_one_key_with_and_without_the_short_cut() {
+    /// Too large for the short cut.
+    struct Padded<T>(T, #[expect(dead_code)] u64);
+
+    impl<T: Serialize> Serialize for Padded<T> {
+        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            self.0.serialize(serializer)
+        }
+    }
+
+    for n in [i64::MIN, -1, 0, 1, i64::MAX] {
+        assert!(key(&n) == key(&Padded(n, 0)));
+        assert!(key(&(n as u8)) == key(&Padded(n as u8, 0)));
+        assert_eq!(key(&n).text(), format!("({n})"));
+    }
+}

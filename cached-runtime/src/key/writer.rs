@@ -3,11 +3,11 @@ use std::fmt;
 use percent_encoding::percent_encode;
 use serde::Serialize;
 
-use super::{Buffer, INLINE, Key, NEGATIVE, STRING, UNSIGNED, text};
+use super::{Buffer, INLINE, Key, NEGATIVE, STRING, UNSIGNED, integer, text};
 
 /// Builds a [`Key`] from arguments. For a few integers it compiles to a few register moves.
 pub struct KeyWriter {
-    inline: [u8; INLINE],
+    inline: Words,
     /// Bytes written. Past `INLINE`, they are all in `heap`.
     len: usize,
     heap: Option<Buffer>,
@@ -27,7 +27,7 @@ impl KeyWriter {
     #[inline(always)]
     pub(super) fn empty() -> Self {
         Self {
-            inline: [0; INLINE],
+            inline: Words::default(),
             len: 0,
             heap: None,
             arguments: 0,
@@ -39,7 +39,10 @@ impl KeyWriter {
     #[inline(always)]
     pub fn add<T: Serialize + ?Sized>(&mut self, argument: &T) {
         self.separate();
-        self.failed |= argument.serialize(&mut *self).is_err();
+        match integer::of(argument) {
+            Some((negative, magnitude)) => self.put_integer(negative, magnitude),
+            None => self.failed |= argument.serialize(&mut *self).is_err(),
+        }
     }
 
     /// Adds only the digest of an argument.
@@ -48,17 +51,24 @@ impl KeyWriter {
         self.failed |= argument.serialize(&mut secret).is_err();
         self.separate();
         self.put(b"#");
-        self.put(text::digest(secret.binary()).as_flattened());
+        self.put(secret.binary(text::digest).as_flattened());
     }
 
     /// Ends the list.
     #[inline(always)]
-    pub fn close(mut self) -> Key {
-        self.put(b")");
-        match self.heap {
-            _ if self.failed => Key::UNKNOWN,
-            None => Key::inline(self.inline),
-            Some(binary) => long_key(binary),
+    pub fn close(self) -> Key {
+        // Taken apart, since a writer that is changed after a move stays in memory.
+        let Self {
+            inline,
+            len,
+            heap,
+            failed,
+            ..
+        } = self;
+        match (failed, len < INLINE) {
+            (true, _) => Key::UNKNOWN,
+            (false, true) => Key::inline(inline.with(len, b")").bytes()),
+            (false, false) => long_key(spill(heap, inline, len, b")")),
         }
     }
 
@@ -70,20 +80,21 @@ impl KeyWriter {
         self.arguments += 1;
     }
 
-    pub(super) fn binary(&self) -> &[u8] {
+    pub(super) fn binary<R>(&self, read: impl FnOnce(&[u8]) -> R) -> R {
         match &self.heap {
-            Some(heap) => &heap.0,
-            None => &self.inline[..self.len],
+            Some(heap) => read(&heap.0),
+            None => read(&self.inline.bytes()[..self.len]),
         }
     }
 
     #[inline(always)]
     pub(super) fn put(&mut self, bytes: &[u8]) {
         let end = self.len + bytes.len();
-        match self.inline.get_mut(self.len..end) {
-            Some(room) => room.copy_from_slice(bytes),
+        if end <= INLINE {
+            self.inline = self.inline.with(self.len, bytes);
+        } else {
             // By value: a reference to `self` would force the whole writer into memory.
-            None => self.heap = Some(spill(self.heap.take(), self.inline, self.len, bytes)),
+            self.heap = Some(spill(self.heap.take(), self.inline, self.len, bytes));
         }
         self.len = end;
     }
@@ -128,11 +139,56 @@ impl fmt::Write for KeyWriter {
     }
 }
 
+/// The bytes of a short key, written with shifts. Bytes that are stored singly and then loaded as
+/// words would stall the CPU.
+#[derive(Clone, Copy, Default)]
+struct Words {
+    low: u128,
+    high: u128,
+}
+
+impl Words {
+    /// Adds `bytes`, which must fit, at the offset `at`.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn with(mut self, mut at: usize, bytes: &[u8]) -> Self {
+        let (words, rest) = bytes.as_chunks();
+        for word in words {
+            self = self.with_word(at, u64::from_le_bytes(*word));
+            at += 8;
+        }
+        let rest = rest
+            .iter()
+            .rfold(0, |word, &byte| word << 8 | u64::from(byte));
+        self.with_word(at, rest)
+    }
+
+    #[inline(always)]
+    fn with_word(self, at: usize, word: u64) -> Self {
+        let (word, bit) = (u128::from(word), at as u32 * 8);
+        let high = match bit.checked_sub(u128::BITS) {
+            Some(bit) => word.unbounded_shl(bit),
+            None => word.unbounded_shr(u128::BITS - bit),
+        };
+        Self {
+            low: self.low | word.unbounded_shl(bit),
+            high: self.high | high,
+        }
+    }
+
+    #[inline(always)]
+    fn bytes(self) -> [u8; INLINE] {
+        let mut bytes = [0; INLINE];
+        bytes[..16].copy_from_slice(&self.low.to_le_bytes());
+        bytes[16..].copy_from_slice(&self.high.to_le_bytes());
+        bytes
+    }
+}
+
 #[inline(never)]
-fn spill(heap: Option<Buffer>, inline: [u8; INLINE], len: usize, bytes: &[u8]) -> Buffer {
+fn spill(heap: Option<Buffer>, inline: Words, len: usize, bytes: &[u8]) -> Buffer {
     let mut heap = heap.unwrap_or_else(|| {
         let mut heap = Buffer::new();
-        heap.0.extend_from_slice(&inline[..len]);
+        heap.0.extend_from_slice(&inline.bytes()[..len]);
         heap
     });
     heap.0.extend_from_slice(bytes);

@@ -25,7 +25,6 @@ pub(crate) struct Record<V: ?Sized> {
 /// What a hit reads comes last, next to the value.
 #[repr(C)]
 pub(crate) struct Meta {
-    born: Time,
     expires: Time,
     /// No background refresh starts before this time.
     pub(crate) refresh_after: SharedTime,
@@ -38,6 +37,7 @@ pub(crate) struct Meta {
     /// An invalidation of this value may have been missed.
     doubted: AtomicBool,
     uses: AtomicU8,
+    born: Time,
     /// The tag epoch in which the tags were last seen alive.
     tags_checked: AtomicU64,
     quiet_until: SharedTime,

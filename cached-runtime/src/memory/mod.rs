@@ -14,7 +14,7 @@ mod table;
 pub(crate) mod tags;
 
 use std::any::TypeId;
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -95,7 +95,14 @@ impl<S> Store<S> {
 
     #[inline(always)]
     pub(crate) fn hash(&self, key: &Key) -> u32 {
-        self.hasher.hash_one(key) as u32
+        // Spelled out for short keys, because `hash_one` is not inlined.
+        let Some([low, high]) = key.words() else {
+            return self.hasher.hash_one(key) as u32;
+        };
+        let mut hasher = self.hasher.build_hasher();
+        hasher.write_u128(low);
+        hasher.write_u128(high);
+        hasher.finish() as u32
     }
 
     /// Gives a new entry its key.

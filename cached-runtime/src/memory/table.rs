@@ -73,6 +73,21 @@ impl<T> Table<T> {
     /// The first item with this hash for which `accept` gives something.
     #[inline(always)]
     pub(super) fn find<R>(&self, hash: u32, accept: impl Fn(*mut T) -> Option<R>) -> Option<R> {
+        // Nearly every hit is the first match in the first bucket.
+        let home = &self.buckets[hash as usize & (self.buckets.len() - 1)];
+        if let Some(slot) = slots_with(home.control.load(Acquire), mark(hash)).next()
+            && let item = home.items[slot].load(Acquire)
+            && !item.is_null()
+            && let Some(found) = accept(item)
+        {
+            return Some(found);
+        }
+        self.search(hash, accept)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn search<R>(&self, hash: u32, accept: impl Fn(*mut T) -> Option<R>) -> Option<R> {
         for bucket in self.path(hash) {
             let control = bucket.control.load(Acquire);
             for slot in slots_with(control, mark(hash)) {
