@@ -9,7 +9,7 @@ use stampede_cached::Cache;
 use crate::report::Target::AtLeast;
 use crate::report::{Report, row, table};
 use crate::sample::one_thread;
-use crate::subjects::peers::{Moka, QuickCache};
+use crate::subjects::peers::Moka;
 use crate::subjects::{Subject, TTL, loads, origin};
 use crate::traces::{Trace, synthetic};
 
@@ -81,7 +81,7 @@ async fn hit_ratios(keys: &[u64], capacity: usize) -> Result<[f64; 3]> {
         .ttl(TTL)
         .capacity(capacity)
         .build()?;
-    let (moka, quick) = (Moka::new(capacity), QuickCache::new(capacity));
+    let (moka, quick) = (Moka::new(capacity), quick_cache::sync::Cache::new(capacity));
     Ok([
         replay(keys, async |key| {
             let Ok(_) = ours
@@ -98,7 +98,13 @@ async fn hit_ratios(keys: &[u64], capacity: usize) -> Result<[f64; 3]> {
             }
         })
         .await,
-        replay(keys, async |key| _ = quick.call(&key).await).await,
+        // With `get` and `insert` it keeps more than with its coalescing call.
+        replay(keys, async |key| {
+            if quick.get(&key).is_none() {
+                quick.insert(key, origin(&key));
+            }
+        })
+        .await,
     ])
 }
 

@@ -8,20 +8,13 @@ use crate::child;
 use crate::report::Target::AtMost;
 use crate::report::{Report, row, table};
 use crate::sample::one_thread;
-use crate::subjects::peers::{Amalgam, Foyer, Moka, QuickCache};
+use crate::subjects::peers::{Foyer, Moka, QuickCache};
 use crate::subjects::{OURS, Subject, origin, subject};
 
 /// The attributes repeat it.
 const ENTRIES: usize = 1_000_000;
 
-const CACHES: [&str; 6] = [
-    OURS,
-    "moka",
-    "cached",
-    "amalgam-cache",
-    "quick_cache",
-    "foyer",
-];
+const CACHES: [&str; 5] = [OURS, "moka", "cached", "quick_cache", "foyer"];
 
 #[stampede_cached(ttl = "1h", capacity = 1_000_000)]
 async fn ours(key: u64) -> u64 {
@@ -68,7 +61,6 @@ pub fn measure(cache: &str) -> Result<Vec<f64>> {
         OURS => fill(|| subject!(|key: &u64| ours(*key))),
         "moka" => fill(|| Moka::new(ENTRIES)),
         "cached" => fill(|| subject!(|key: &u64| by_key(*key))),
-        "amalgam-cache" => fill(|| Amalgam::new(ENTRIES)),
         "quick_cache" => fill(|| QuickCache::new(ENTRIES)),
         "foyer" => fill(|| Foyer::new(ENTRIES)),
         _ => bail!("there is no cache {cache}"),

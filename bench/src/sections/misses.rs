@@ -1,4 +1,6 @@
 //! The cost of a miss with an empty body in a full cache: the load, the insert and an eviction.
+//!
+//! amalgam-cache is left out: once full, it sorts its entries on a miss, and the run would not end.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -14,7 +16,7 @@ use tokio::task::JoinHandle;
 use crate::report::Target::AtLeast;
 use crate::report::{Report, row, table};
 use crate::sample::{all_cores, cores, interleave, one_thread};
-use crate::subjects::peers::{Amalgam, Foyer, Moka, QuickCache};
+use crate::subjects::peers::{Foyer, Moka, QuickCache};
 use crate::subjects::{OURS, Subject, loads, origin, subject};
 
 /// Our default. The attribute of `cached` repeats it.
@@ -59,7 +61,6 @@ pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
         ("moka", caller(Moka::new(CAPACITY))),
         ("stampede-cached, `inline`", caller(inline)),
         ("cached, by key", caller(subject!(|key: &u64| by_key(*key)))),
-        ("amalgam-cache", caller(Amalgam::new(CAPACITY))),
         ("quick_cache", caller(QuickCache::new(CAPACITY))),
         ("foyer", caller(Foyer::new(CAPACITY))),
     ];

@@ -4,7 +4,7 @@
 use anyhow::{Result, bail};
 use harness::{Deployment, Redis};
 use metrics_exporter_prometheus::PrometheusBuilder;
-use stampede_cached::{Config, stampede_cached};
+use stampede_cached::stampede_cached;
 
 use crate::child;
 use crate::hit_timer::{HitTimer, Workloads};
@@ -67,7 +67,7 @@ pub fn measure(option: &str, redis_url: &str) -> Result<Vec<f64>> {
         PrometheusBuilder::new().install_recorder()?;
     }
     if option == "distributed" {
-        runtime.block_on(Config::new().redis(redis_url).install())?;
+        super::redis::install(&runtime, redis_url)?;
     }
     let cache: &dyn HitTimer<u64> = match option {
         "none" | "metrics" => &subject!(|key: &u64| plain(*key)),

@@ -1,6 +1,6 @@
 //! Redis hits beside raw GETs, and what each operation asks of the server.
 
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use futures_util::future::try_join_all;
@@ -28,11 +28,19 @@ async fn product(id: u64) -> String {
     value()
 }
 
+/// With a long timeout, so that a stall of the machine does not turn hits into loads.
+pub fn install(runtime: &Runtime, url: &str) -> Result<()> {
+    let config = Config::new().redis(url).timeout(Duration::from_secs(10));
+    Ok(runtime.block_on(config.install())?)
+}
+
 pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
     let (server, runtime) = (Redis::start(), all_cores()?);
-    runtime.block_on(Config::new().redis(server.url()).install())?;
+    install(&runtime, &server.url())?;
     let client = redis::Client::open(server.url())?;
-    let connection = runtime.block_on(client.get_multiplexed_async_connection())?;
+    let patient = redis::AsyncConnectionConfig::new().set_response_timeout(None);
+    let connection =
+        runtime.block_on(client.get_multiplexed_async_connection_with_config(&patient))?;
     let raw_key = |id| format!("raw:product({id})");
 
     let call = |id| async move {
