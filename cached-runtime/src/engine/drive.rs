@@ -181,11 +181,16 @@ impl Driver {
             .warming
             .as_ref()
             .map_or(Duration::MAX, |w| w.older_than);
+        if let [job] = &mut self.jobs[..] {
+            if job.is_due() {
+                let behind = job.look(claim, older_than).await;
+                self.jobs.extend(behind);
+            }
+            return;
+        }
         let mut behind = Vec::new();
         for jobs in self.jobs.chunks_mut(PIPELINE) {
-            let due = jobs
-                .iter_mut()
-                .filter(|job| job.stage == Stage::Due && !job.is_done());
+            let due = jobs.iter_mut().filter(|job| job.is_due());
             let found = join_all(due.map(|job| job.look(claim, older_than))).await;
             behind.extend(found.into_iter().flatten());
         }

@@ -59,6 +59,10 @@ impl Job {
         self.flight.ending().is_some()
     }
 
+    pub(super) fn is_due(&self) -> bool {
+        self.stage == Stage::Due && !self.is_done()
+    }
+
     pub(super) fn connect(&mut self) {
         self.flight.begin();
         let subject = self.engine.subject(&self.flight.key, self.flight.tags());

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use redis::{Arg, Cmd, FromRedisValue, RedisError, RedisResult, ToRedisArgs, Value};
+use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::sync::oneshot;
 use tokio::time::timeout_at;
 
@@ -77,6 +78,17 @@ const GRANULE: Duration = Duration::from_millis(2);
 /// A reply, and the link that it came on.
 type Exchanged = Result<(Value, Arc<Link>), Fault>;
 
+/// An exchange on its way to the fleet's thread.
+pub(super) struct Order {
+    node: Arc<Node>,
+    request: Request,
+    sent: Instant,
+    /// When its caller stops waiting.
+    limit: Instant,
+    /// Takes the result, and when it arrived.
+    report: oneshot::Sender<(Exchanged, Instant)>,
+}
+
 impl Router {
     /// The deadline of work that starts now.
     pub(crate) fn deadline(&self) -> Deadline {
@@ -84,7 +96,7 @@ impl Router {
     }
 
     pub(crate) async fn run<T: FromRedisValue>(
-        self: &Arc<Self>,
+        &self,
         script: &'static Script,
         key: &str,
         arguments: impl ToRedisArgs,
@@ -100,33 +112,50 @@ impl Router {
 
     /// Sends a command and follows redirections. A fault opens the node's breaker.
     pub(crate) async fn exchange(
-        self: &Arc<Self>,
+        &self,
         node: Arc<Node>,
         request: impl Into<Request>,
         deadline: &Deadline,
     ) -> Exchanged {
         node.link()?;
-        let (router, request, limit) = (self.clone(), request.into(), *deadline.0.lock());
-        let ((report, reported), sent) = (oneshot::channel(), Instant::now());
-        self.thread.spawn(async move {
-            let mut work = pin!(router.converse(node, request, sent));
-            let in_time = if limit + GRANULE < sent + router.dialer.timeout {
-                timeout_at(limit.into(), &mut work).await.ok()
-            } else {
-                Some((&mut work).await)
-            };
-            let is_late = in_time.is_none();
-            // The caller may be gone.
-            let _ = report.send((in_time.unwrap_or(Err(Fault::Timeout)), Instant::now()));
-            if is_late {
-                let _ = work.await;
-            }
-        });
+        let ((report, reported), limit) = (oneshot::channel(), *deadline.0.lock());
+        let order = Order {
+            node,
+            request: request.into(),
+            sent: Instant::now(),
+            limit,
+            report,
+        };
+        self.orders.send(order).map_err(|_| Fault::Down)?;
         let (result, arrived) = reported.await.map_err(|_| Fault::Down)?;
         // Exchanges that share a deadline have shared this lag too.
         let mut deadline = deadline.0.lock();
         *deadline = (*deadline).max(limit + arrived.elapsed());
         result
+    }
+
+    /// Starts each exchange. Tasks that are spawned from other threads run one at a time, so each
+    /// command would get a write of its own; spawned here, all that have gathered share one.
+    pub(super) async fn dispatch(self: Arc<Self>, mut orders: UnboundedReceiver<Order>) {
+        while let Some(order) = orders.recv().await {
+            tokio::spawn(self.clone().carry_out(order));
+        }
+    }
+
+    async fn carry_out(self: Arc<Self>, order: Order) {
+        let mut work = pin!(self.converse(order.node, order.request, order.sent));
+        let in_time = if order.limit + GRANULE < order.sent + self.dialer.timeout {
+            timeout_at(order.limit.into(), &mut work).await.ok()
+        } else {
+            Some((&mut work).await)
+        };
+        let is_late = in_time.is_none();
+        let result = in_time.unwrap_or(Err(Fault::Timeout));
+        // The caller may be gone.
+        let _ = order.report.send((result, Instant::now()));
+        if is_late {
+            let _ = work.await;
+        }
     }
 
     async fn converse(
@@ -183,7 +212,7 @@ async fn send(link: &Link, command: &Cmd, asking: bool) -> RedisResult<Value> {
     let reply = if asking {
         let mut pipeline = redis::pipe();
         pipeline.cmd("ASKING").add_command(command.clone());
-        let mut replies = connection.send_packed_commands(&pipeline, 1, 1).await?;
+        let mut replies = Box::pin(connection.send_packed_commands(&pipeline, 1, 1)).await?;
         replies.pop().unwrap_or(Value::Nil)
     } else {
         connection.send_packed_command(command).await?

@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::RwLock;
 use tokio::runtime::Handle;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, mpsc};
 
 pub(super) use channels::Subscription;
 pub(super) use dial::{Dialer, ask, parse};
@@ -37,6 +37,7 @@ pub(super) struct Router {
     pub(super) dialer: Dialer,
     /// The connections live on a thread of their own, so they outlast any runtime of the user's.
     pub(super) thread: Handle,
+    orders: mpsc::UnboundedSender<exchange::Order>,
     is_cluster: AtomicBool,
     /// In order of slot. Outside a Cluster, one node has them all.
     routes: RwLock<Routes>,
@@ -47,14 +48,18 @@ pub(super) struct Router {
 
 impl Router {
     pub(super) fn new(dialer: Dialer, thread: Handle) -> Arc<Self> {
-        Arc::new(Self {
+        let (orders, inbox) = mpsc::unbounded_channel();
+        let router = Arc::new(Self {
             dialer,
             thread,
+            orders,
             routes: RwLock::default(),
             routes_are_stale: AtomicBool::new(true),
             is_cluster: AtomicBool::new(false),
             nudge: Arc::default(),
-        })
+        });
+        router.thread.spawn(router.clone().dispatch(inbox));
+        router
     }
 
     pub(super) fn node_for(&self, key: &str) -> Result<Arc<Node>, Fault> {
