@@ -16,6 +16,13 @@ const ENTRIES: usize = 1_000_000;
 
 const CACHES: [&str; 5] = [OURS, "moka", "cached", "quick_cache", "foyer"];
 
+const COLUMNS: [&str; 4] = [
+    "allocated",
+    "resident",
+    "allocated, evicting",
+    "resident, evicting",
+];
+
 #[stampede_cached(ttl = "1h", capacity = 1_000_000)]
 async fn ours(key: u64) -> u64 {
     origin(&key)
@@ -37,21 +44,16 @@ pub fn run(report: &mut Report) -> Result<()> {
         .map(|(cache, figures)| row(cache, figures.iter().map(|bytes| format!("{bytes:.0}"))));
     table(
         "Bytes per entry at 1,000,000 `u64` pairs",
-        &[
-            "cache",
-            "allocated",
-            "resident",
-            "allocated, evicting",
-            "resident, evicting",
-        ],
+        &row("cache", COLUMNS),
         &Vec::from_iter(rows),
     );
-    let shares = results[0]
-        .iter()
-        .zip(&results[1])
-        .map(|(ours, moka)| ours / moka);
-    let measure = "Bytes per entry, against moka, at worst";
-    report.target(measure, shares.fold(0.0, f64::max), AtMost(0.75), "×");
+    for (column, kind) in COLUMNS.iter().enumerate() {
+        let (measure, share) = (
+            format!("Bytes per entry, {kind}, against moka"),
+            results[0][column] / results[1][column],
+        );
+        report.target(&measure, share, AtMost(0.75), "×");
+    }
     Ok(())
 }
 

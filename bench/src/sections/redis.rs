@@ -7,7 +7,7 @@ use futures_util::future::try_join_all;
 use harness::{Deployment, Redis};
 use redis::AsyncCommands;
 use stampede_cached::{Config, stampede_cached};
-use tokio::runtime::Runtime;
+use tokio::runtime::{Builder, Runtime};
 
 use crate::report::Target::AtLeast;
 use crate::report::{Report, row, table};
@@ -17,6 +17,7 @@ use crate::subjects::{OURS, loads, origin};
 const IN_FLIGHT: u64 = 64;
 const KEYS: u64 = IN_FLIGHT * 300;
 const VALUE_BYTES: usize = 1_000;
+const FLOOR: &str = "a raw HMGET of our entry, through another thread";
 
 fn value() -> String {
     "x".repeat(VALUE_BYTES)
@@ -58,6 +59,22 @@ pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
             }
         }
     };
+    // The floor: the command that a hit sends, from a connection that has a thread of its own.
+    let apart = Builder::new_multi_thread()
+        .worker_threads(1)
+        .enable_all()
+        .build()?;
+    let far = apart.block_on(client.get_multiplexed_async_connection_with_config(&patient))?;
+    let raw_hmget = move |id| {
+        let mut connection = far.clone();
+        async move {
+            let hash = format!("stampede:v1:product({id})");
+            let (_, value): (String, Vec<u8>) =
+                connection.hmget(hash, &["v0:meta", "v0:value"]).await?;
+            ensure!(value.len() > VALUE_BYTES);
+            Ok(())
+        }
+    };
     each_key(&runtime, move |id| {
         let mut connection = connection.clone();
         async move { Ok(connection.set(raw_key(id), value()).await?) }
@@ -65,10 +82,11 @@ pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
 
     let load = cost("load", &server, || each_key(&runtime, call))?;
     let loads_before = loads();
-    let contenders = [OURS, "a raw GET"];
+    let contenders = [OURS, "a raw GET", FLOOR];
     let results = interleave(rounds, &contenders, |&name| {
         let seconds = match name {
             OURS => each_key(&runtime, call),
+            FLOOR => each_key(&runtime, raw_hmget.clone()),
             _ => each_key(&runtime, raw_get.clone()),
         }?;
         Ok([KEYS as f64 / seconds / 1e3])
