@@ -9,6 +9,7 @@ use std::time::{Duration, SystemTime};
 use std::{env, io, thread};
 
 use anyhow::Result;
+use futures_util::future::try_join_all;
 use harness::redis::{self, Connection, TypedCommands};
 use harness::{Deployment, Process, Redis};
 use serde::{Deserialize, Serialize};
@@ -115,11 +116,6 @@ fn compare(title: &str, cache: Cache, fleet: &[Process]) -> Result<()> {
         }
         let mut reports = Vec::<Report>::new();
         for process in fleet {
-            // Asked for only once all have their values, so that reporting delays no one.
-            process.read_line();
-        }
-        for process in fleet {
-            process.send_line("report");
             reports.push(serde_json::from_str(&process.read_line())?);
         }
         let loads: Vec<_> = reports.iter().flat_map(|report| &report.loads).collect();
@@ -159,8 +155,7 @@ async fn member(url: &str) -> Result<()> {
     )));
     println!("ready");
 
-    let mut orders = io::stdin().lines();
-    while let Some(order) = orders.next() {
+    for order in io::stdin().lines() {
         let (cache, id): (Cache, u32) = serde_json::from_str(&order?)?;
         let call = move || async move {
             let value = match cache {
@@ -171,10 +166,10 @@ async fn member(url: &str) -> Result<()> {
             assert_eq!(value, id);
             SystemTime::now()
         };
-        let callers: tokio::task::JoinSet<_> = (0..CALLERS).map(|_| call()).collect();
-        let answers = callers.join_all().await;
-        println!("done");
-        orders.next();
+        let callers: Vec<_> = (0..CALLERS).map(|_| tokio::spawn(call())).collect();
+        // The cores are shared, so collecting and reporting wait until the others have their values.
+        tokio::time::sleep(LOAD_TIME * 3).await;
+        let answers = try_join_all(callers).await?;
         let loads = std::mem::take(&mut *LOADS.lock().unwrap());
         println!("{}", serde_json::to_string(&Report { loads, answers })?);
     }
