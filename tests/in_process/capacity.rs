@@ -179,6 +179,27 @@ async fn invalidated_values_are_freed_long_before_their_expiry() {
     assert_eq!((Arc::strong_count(&value), only_stats().entries), (1, 0));
 }
 
+/// Each collection interrupts the other cores.
+#[tokio::test(start_paused = true)]
+async fn evicted_values_are_freed_together_and_soon() {
+    #[stampede_cached(ttl = "1h", capacity = 1000, key = id)]
+    async fn keep(id: u32, value: Arc<()>) -> Arc<()> {
+        assert!(id < 1020);
+        value
+    }
+    let _guard = isolate();
+    let value = Arc::new(());
+    herd(1000, |id| keep(id, value.clone())).await;
+    sleep(secs(2)).await;
+    for id in 1000..1020 {
+        keep(id, value.clone()).await;
+        tokio::task::yield_now().await;
+    }
+    assert_eq!(Arc::strong_count(&value), 1021);
+    sleep(secs(2)).await;
+    assert_eq!(Arc::strong_count(&value), 1001);
+}
+
 #[test]
 fn a_call_stays_small_however_large_the_body_is() {
     async fn large(id: u64) -> u64 {

@@ -1,7 +1,6 @@
 //! Frees expired entries that nobody reads. A task sleeps until the first one is due, and ends when
 //! the store is empty.
 
-use std::pin::pin;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Weak};
@@ -9,6 +8,7 @@ use std::time::Duration;
 
 use tokio::sync::Notify;
 
+use super::drive::unless;
 use super::{Engine, Locked};
 use crate::clock::{self, Time};
 use crate::sync::{sleep, spawn_chore};
@@ -143,13 +143,18 @@ impl Engine {
 
 async fn sweep(engine: Weak<Engine>, running: Running, mut alarm: Time) {
     loop {
-        let nap = pin!(sleep(alarm - clock::now()));
-        futures_util::future::select(nap, pin!(running.0.nudge.notified())).await;
+        let is_due = unless(running.0.nudge.notified(), sleep(alarm - clock::now()))
+            .await
+            .is_some();
         let Some(engine) = engine.upgrade() else {
             return;
         };
-        engine.scan().await;
-        engine.change(|_| ());
+        // A nudge only moves the alarm. Collecting on each would interrupt the other cores for every
+        // eviction.
+        if is_due {
+            engine.scan().await;
+            engine.change(|_| ());
+        }
         let mut locked = engine.store.lock();
         alarm = next_round(&mut locked);
         locked.state().sweeper.alarm = alarm;
