@@ -1,5 +1,6 @@
 //! What each option adds to a hit. Redis and a metrics recorder are installed for a whole process,
-//! so each sample has a process of its own, and the plain one has neither.
+//! so each sample has a process of its own. It times a plain function too, a moment earlier, since
+//! processes differ more than options do.
 
 use anyhow::{Result, bail};
 use harness::{Deployment, Redis};
@@ -13,7 +14,7 @@ use crate::report::{Report, row, table};
 use crate::sample::{Samples, interleave, one_thread};
 use crate::subjects::{origin, subject};
 
-const OPTIONS: [&str; 5] = ["none", "xfetch", "distributed", "tags", "metrics"];
+const OPTIONS: [&str; 4] = ["xfetch", "distributed", "tags", "metrics"];
 
 #[stampede_cached(ttl = "1h")]
 async fn plain(key: u64) -> u64 {
@@ -43,14 +44,14 @@ pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
     })?;
     let rows = OPTIONS.iter().zip(&results);
     table(
-        "Nanoseconds per hit with each option, 1 thread",
+        "Time of a hit with each option, as a multiple of a plain hit's, 1 thread",
         &["option", "hot key", "Zipf"],
         &Vec::from_iter(rows.map(|(option, cells)| row(option, cells))),
     );
-    let slowdowns = results[1..].iter().flat_map(|cells| {
-        let pairs = cells.iter().zip(&results[0]);
-        pairs.map(|(with, without)| (with.median() / without.median() - 1.0) * 100.0)
-    });
+    let slowdowns = results
+        .iter()
+        .flatten()
+        .map(|ratio| (ratio.median() - 1.0) * 100.0);
     report.target(
         "What an option adds to a hit, at worst",
         slowdowns.fold(f64::NEG_INFINITY, f64::max),
@@ -60,27 +61,33 @@ pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
     Ok(())
 }
 
-/// Nanoseconds per hit, on a hot key and on Zipf.
+/// The time of a hit as a multiple of a plain one's, on a hot key and on Zipf.
 pub fn measure(option: &str, redis_url: &str) -> Result<Vec<f64>> {
-    let runtime = one_thread()?;
-    if option == "metrics" {
-        PrometheusBuilder::new().install_recorder()?;
-    }
+    let (runtime, workloads) = (one_thread()?, Workloads::new());
+    let without = &subject!(|key: &u64| plain(*key));
+    without.fill(&runtime, &workloads.every_key);
     if option == "distributed" {
         super::redis::install(&runtime, redis_url)?;
     }
-    let cache: &dyn HitTimer<u64> = match option {
-        "none" | "metrics" => &subject!(|key: &u64| plain(*key)),
+    let with: &dyn HitTimer<u64> = match option {
+        "metrics" => without,
         "xfetch" => &subject!(|key: &u64| xfetch(*key)),
         "distributed" => &subject!(|key: &u64| distributed(*key)),
         "tags" => &subject!(|key: &u64| tagged(*key)),
         _ => bail!("there is no option {option}"),
     };
-    let workloads = Workloads::new();
-    cache.fill(&runtime, &workloads.every_key);
-    let median = |keys| {
-        let samples = (0..3).map(|_| cache.time(&runtime, keys, 1));
-        samples.collect::<Result<Samples>>().map(|all| all.median())
+    with.fill(&runtime, &workloads.every_key);
+    let time = |cache: &dyn HitTimer<u64>| {
+        let median = |keys| {
+            let samples = (0..3).map(|_| cache.time(&runtime, keys, 1));
+            samples.collect::<Result<Samples>>().map(|all| all.median())
+        };
+        anyhow::Ok([median(&workloads.hot)?, median(&workloads.zipf)?])
     };
-    Ok(vec![median(&workloads.hot)?, median(&workloads.zipf)?])
+    let before = time(without)?;
+    if option == "metrics" {
+        PrometheusBuilder::new().install_recorder()?;
+    }
+    let pairs = time(with)?.into_iter().zip(before);
+    Ok(pairs.map(|(with, without)| with / without).collect())
 }
