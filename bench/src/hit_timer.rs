@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures_util::{StreamExt, stream};
+use rand::seq::SliceRandom;
 use tokio::runtime::Runtime;
 
 use crate::keys::{KEYS, Key, zipf};
@@ -58,7 +59,9 @@ impl<K: Key + ?Sized, S: Subject<K>> HitTimer<K> for S {
 
     fn time(&self, runtime: &Runtime, keys: &[&K], threads: usize) -> Result<f64> {
         let loads_before = loads();
-        let cores = core_affinity::get_core_ids().unwrap_or_default();
+        let mut cores = core_affinity::get_core_ids().unwrap_or_default();
+        // Or one thread would always be timed on the same core.
+        cores.shuffle(&mut rand::rng());
         let warmed_up = Barrier::new(threads);
         let hits_per_nanosecond = |thread: usize| {
             // Left to itself, the scheduler may keep short-lived threads on one core.

@@ -159,6 +159,18 @@ impl<K: Key + ?Sized> Results<K> {
     }
 }
 
+/// On a shared host each core's speed jumps between two levels, which makes a ratio of medians
+/// erratic. So this compares the totals of many alternating samples.
+fn gain_from_threads(cache: &dyn HitTimer<u64>, rounds: usize) -> Result<f64> {
+    let (runtime, hot) = (all_cores()?, Workloads::new().hot);
+    let (mut alone, mut together) = (0.0, 0.0);
+    for _ in 0..rounds * 10 {
+        alone += 1.0 / cache.time(&runtime, &hot, 1)?;
+        together += cores() as f64 / cache.time(&runtime, &hot, cores())?;
+    }
+    Ok(together / alone)
+}
+
 pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
     let ids = Results::measure("`u64`", rounds, by_id())?;
     for (column, least) in [
@@ -183,7 +195,7 @@ pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
     );
     report.target(
         &format!("Hits a second on a hot key, from 1 thread to {}", cores()),
-        cores() as f64 * ids.ours(HOT) / ids.ours(HOT_PARALLEL),
+        gain_from_threads(&*ids.contenders[0].cache, rounds)?,
         AtLeast(1.7),
         "×",
     );
