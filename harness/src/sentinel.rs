@@ -52,13 +52,16 @@ impl Sentinel {
         };
         let start = |_| {
             let sentinel = Redis::start_node(&own_options, &config, &["--sentinel"]);
-            // At their usual pace, finding each other and demoting an old master take 2 s and 10 s.
+            // At their usual pace, finding each other and demoting an old master take 2 s and 10 s,
+            // and a new master may be found silent for a second before its first ping.
             sentinel.run(&[
                 "SENTINEL",
                 "DEBUG",
                 "publish-period",
                 "250",
                 "info-period",
+                "500",
+                "ping-period",
                 "500",
             ]);
             sentinel
