@@ -198,6 +198,30 @@ fn the_ids_of_a_batch_that_failed_are_taken_over_in_a_few_queries() {
 }
 
 #[test]
+fn the_ids_of_a_killed_batch_are_taken_over_when_their_leases_run_out() {
+    #[stampede_cached(name = "product", ttl = "1h", strategy = "lock", lease = "1s", batch = keys)]
+    async fn leased(keys: Vec<String>) -> Result<HashMap<String, Product>, Failure> {
+        load_many(keys).await
+    }
+    let function = Function::handled_by(|op| async move {
+        let Op::Batch(keys) = op else {
+            panic!("{op:?} is not a batch")
+        };
+        json!(leased(keys).await.unwrap().len())
+    });
+    let fleet = Fleet::on(Redis::start, [function]);
+    let [holder, others @ ..] = fleet.members::<3>();
+    let keys = keys("id", 50);
+    let count = |member: &Member| member.begin::<usize>(Op::Batch(keys.clone()));
+    let (_first, _load) = fleet.origin.catch(|| count(&holder));
+    let waiting = others.each_ref().map(count);
+    fleet.wait_for_listeners(&keys[49], 2);
+    holder.process().kill();
+    assert_eq!(waiting.map(Pending::wait), [50, 50]);
+    assert!(keys.iter().all(|key| fleet.origin.loads_of(key) == 2));
+}
+
+#[test]
 fn a_refreshed_batch_reaches_the_other_processes() {
     let fleet = fleet_on(Redis::start);
     let [a, b] = fleet.members();

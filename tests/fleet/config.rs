@@ -135,6 +135,10 @@ fn a_disabled_process_bypasses_the_cache_and_still_invalidates() {
         disabled.tell(removal).unwrap();
         enabled.comes_to_serve(key, "v2");
     }
+    assert_eq!(enabled.get("refreshed"), "v2");
+    fleet.origin.set("v3");
+    assert_eq!(disabled.refresh("refreshed").wait().unwrap(), "v3");
+    enabled.comes_to_serve("refreshed", "v3");
 }
 
 #[test]
