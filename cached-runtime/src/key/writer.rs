@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::{Buffer, INLINE, Key, NEGATIVE, STRING, UNSIGNED, integer, text};
 
-/// Builds a [`Key`] from arguments. For a few integers it compiles to a few register moves.
+/// Builds a key from arguments. For a few integers it compiles to a few register moves.
 pub struct KeyWriter {
     inline: Words,
     /// Bytes written. Past `INLINE`, they are all in `heap`.
