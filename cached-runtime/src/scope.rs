@@ -70,6 +70,15 @@ impl Scope {
         rand::random()
     }
 
+    /// Hashes decide what is evicted, so a seeded scope has fixed ones.
+    pub(crate) fn hasher(&self) -> foldhash::fast::SeedableRandomState {
+        #[cfg(feature = "testing")]
+        if self.rng.is_some() {
+            return foldhash::fast::SeedableRandomState::fixed();
+        }
+        foldhash::fast::SeedableRandomState::random()
+    }
+
     pub(crate) fn register(&self, engine: &Arc<Engine>) {
         let mut engines = self.engines.lock();
         let is_alive = |engine: &Weak<Engine>| engine.strong_count() > 0;

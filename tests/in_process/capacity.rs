@@ -58,7 +58,7 @@ async fn a_new_working_set_replaces_the_old_one() {
             herd(80, |id| hundred(origin, first + id)).await;
         }
     }
-    assert!(cached_among(origin, 1000..1080).await >= 72);
+    assert_eq!(cached_among(origin, 1000..1080).await, 80);
 }
 
 #[tokio::test(start_paused = true)]

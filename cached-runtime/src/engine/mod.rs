@@ -65,7 +65,12 @@ type Locked<'a> = memory::Locked<'a, State>;
 impl Engine {
     pub(crate) fn new(spec: Arc<Spec>, scope: Arc<Scope>) -> Arc<Self> {
         let engine = Arc::new(Self {
-            store: Store::new(spec.value_type, spec.policy.capacity, State::default()),
+            store: Store::new(
+                spec.value_type,
+                spec.policy.capacity,
+                scope.hasher(),
+                State::default(),
+            ),
             counters: Arc::new(Counters::new(spec.name.clone())),
             permits: spec.policy.max_loads.map(Permits::new),
             ration: Arc::default(),

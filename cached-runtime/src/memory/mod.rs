@@ -18,6 +18,8 @@ use std::hash::{BuildHasher, Hasher};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use foldhash::fast::SeedableRandomState;
+
 pub use entry::Entry;
 pub(crate) use entry::{Meta, Record};
 use eviction::Eviction;
@@ -31,7 +33,7 @@ type Table = table::Table<Meta>;
 /// Entries by key, and some state `S` of the owner's that changes under the same lock.
 pub(crate) struct Store<S> {
     table: AtomicPtr<Table>,
-    hasher: foldhash::fast::RandomState,
+    hasher: SeedableRandomState,
     value_type: TypeId,
     capacity: usize,
     readers: Readers,
@@ -75,7 +77,12 @@ impl Garbage {
 }
 
 impl<S> Store<S> {
-    pub(crate) fn new(value_type: TypeId, capacity: usize, state: S) -> Self {
+    pub(crate) fn new(
+        value_type: TypeId,
+        capacity: usize,
+        hasher: SeedableRandomState,
+        state: S,
+    ) -> Self {
         let shelf = Shelf {
             table: Arc::new(Table::with_room(0)),
             residents: Eviction::new(capacity),
@@ -85,7 +92,7 @@ impl<S> Store<S> {
         };
         Self {
             table: AtomicPtr::new(Arc::as_ptr(&shelf.table).cast_mut()),
-            hasher: foldhash::fast::RandomState::default(),
+            hasher,
             value_type,
             capacity,
             readers: Readers::new(),

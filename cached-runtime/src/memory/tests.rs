@@ -11,7 +11,7 @@ fn key(id: u64) -> Key {
 }
 
 fn store(capacity: usize) -> Store<()> {
-    Store::new(TypeId::of::<Arc<u64>>(), capacity, ())
+    Store::new(TypeId::of::<Arc<u64>>(), capacity, Default::default(), ())
 }
 
 fn insert(store: &Store<()>, id: u64, value: Arc<u64>) {

@@ -1,7 +1,8 @@
 //! What the policy remembers of keys that have left.
 //!
-//! Each table has one place for a key, and a newer key overwrites an older one. So keys are
-//! forgotten gradually, at no cost, and a mistaken match only misjudges one entry.
+//! Each table has two places for a key, and a newer key overwrites one of them at random. So keys
+//! are forgotten gradually, at no cost, and a mistaken match only misjudges one entry. Without the
+//! chance, keys that share their places and come in turn would erase each other for ever.
 
 use super::queues::Queue;
 
@@ -88,27 +89,43 @@ impl History {
 
 /// Values by hash, each marked with a few bits of its hash; a mark of zero is an empty place.
 #[derive(Default)]
-struct Table<V>(Box<[(u16, V)]>);
+struct Table<V> {
+    pairs: Box<[[(u16, V); 2]]>,
+    /// A linear congruential generator.
+    chance: u64,
+}
 
 impl<V: Copy + Default> Table<V> {
     fn new(places: usize) -> Self {
-        Self(vec![Default::default(); places].into())
+        Self {
+            pairs: vec![Default::default(); places / 2].into(),
+            chance: 0,
+        }
     }
 
     fn put(&mut self, hash: u64, value: V) {
-        if let Some(place) = self.place(hash) {
-            *place = (mark(hash), value);
+        self.chance = self
+            .chance
+            .wrapping_mul(0x5851_F42D_4C95_7F2D)
+            .wrapping_add(1);
+        let either = (self.chance >> 63) as usize;
+        if let Some(pair) = self.pair(hash) {
+            let empty = pair.iter().position(|place| place.0 == 0);
+            pair[empty.unwrap_or(either)] = (mark(hash), value);
         }
     }
 
     fn take(&mut self, hash: u64) -> Option<V> {
-        let place = self.place(hash).filter(|place| place.0 == mark(hash))?;
+        let place = self
+            .pair(hash)?
+            .iter_mut()
+            .find(|place| place.0 == mark(hash))?;
         Some(std::mem::take(place).1)
     }
 
-    fn place(&mut self, hash: u64) -> Option<&mut (u16, V)> {
-        let index = (u128::from(hash) * self.0.len() as u128) >> u64::BITS;
-        self.0.get_mut(index as usize)
+    fn pair(&mut self, hash: u64) -> Option<&mut [(u16, V); 2]> {
+        let index = (u128::from(hash) * self.pairs.len() as u128) >> u64::BITS;
+        self.pairs.get_mut(index as usize)
     }
 }
 

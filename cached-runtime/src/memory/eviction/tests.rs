@@ -102,7 +102,9 @@ fn a_scan_leaves_the_working_set_in_place() {
     let mut store = Store::new(1_000);
     store.replay((0..900).cycle().take(2_700));
     store.replay(10_000..60_000);
-    assert_eq!(store.replay(0..900), 1.0);
+    // The history mistakes about one key in 30,000 for one that it has seen.
+    let ratio = store.replay(0..900);
+    assert!(ratio > 0.99, "{ratio}");
 }
 
 #[test]
