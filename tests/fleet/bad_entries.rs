@@ -1,8 +1,12 @@
 //! What does not decode is a miss, and is reloaded once for the fleet.
 
+use std::panic::AssertUnwindSafe;
+use std::time::Duration;
+
+use futures_util::FutureExt;
 use harness::Redis;
 use serde::{Deserialize, Serialize};
-use stampede_cached::Source;
+use stampede_cached::{Cache, Source};
 
 use crate::support::{Fleet, Simulated, product, redis_key};
 
@@ -178,4 +182,22 @@ fn a_deserialize_that_panics_is_a_miss() {
     process.get(1, Touchy);
     assert_eq!(process.get(1, Touchy), (Touchy, Source::Loaded));
     assert_eq!(process.count(|stats| stats.bad_entries), 1);
+}
+
+#[test]
+fn a_weigher_that_panics_on_a_value_from_redis_fails_its_callers_with_that_panic() {
+    let redis = Redis::start();
+    let process = Simulated::on(&redis);
+    process.get(1, 7_u32);
+    let panic = process.run(async {
+        let cache: Cache<u32, u32, ()> = Cache::builder("value")
+            .ttl(Duration::from_secs(60))
+            .distributed(true)
+            .weigher(|_| panic!("the scales broke"))
+            .build()
+            .unwrap();
+        let call = cache.get_or_load(1, || async { Ok(8) });
+        AssertUnwindSafe(call).catch_unwind().await.unwrap_err()
+    });
+    assert_eq!(*panic.downcast::<String>().unwrap(), "the scales broke");
 }

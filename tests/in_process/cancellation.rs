@@ -130,3 +130,21 @@ async fn a_panic_while_copying_an_argument_leaves_no_caller_stuck() {
         (false, ms(0))
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_panic_while_dropping_an_evicted_value_leaves_no_caller_stuck() {
+    struct Fragile(u32);
+    impl Drop for Fragile {
+        fn drop(&mut self) {
+            assert_ne!(self.0, 1, "the destructor blew up");
+        }
+    }
+    #[stampede_cached(ttl = "1m", capacity = 1)]
+    async fn get(id: u32) -> Arc<Fragile> {
+        Arc::new(Fragile(id))
+    }
+    let _guard = isolate();
+    get(1).await;
+    let (value, took) = timed(get(2)).await;
+    assert_eq!((value.0, took), (2, ms(0)));
+}

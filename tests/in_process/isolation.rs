@@ -125,3 +125,28 @@ fn a_miss_without_a_usable_runtime_panics_with_the_reason_and_spoils_nothing() {
     let (result, took) = runtime().block_on(timed(get(origin, 1)));
     assert_eq!((result.is_ok(), took), (true, ms(0)));
 }
+
+#[test]
+fn a_miss_on_a_runtime_that_has_shut_down_ends_instead_of_spinning() {
+    cached!(spawned, ttl = "1h");
+    cached!(inline, ttl = "1h", inline);
+    let origin = Origin::instant();
+    for_each!(get in [spawned, inline] {
+        let dead = runtime().handle().clone();
+        let (done, ended) = std::sync::mpsc::channel();
+        std::thread::spawn(move || done.send(dead.block_on(panic_of(get(origin, 1)))));
+        let message = ended.recv_timeout(secs(20)).expect("the call spins");
+        assert!(message.contains("shut"), "{message}");
+        assert!(runtime().block_on(get(origin, 1)).is_ok());
+    });
+}
+
+#[test]
+fn a_load_on_a_runtime_that_nobody_drives_delays_others_by_wait_timeout() {
+    cached!(get, ttl = "1h", wait_timeout = "1s");
+    let origin = Origin::instant();
+    let idle = runtime();
+    idle.block_on(async { assert_eq!(get(origin, 1).now_or_never(), None) });
+    let (result, took) = runtime().block_on(async { timed(spawn(get(origin, 1))).await });
+    assert_eq!((result, took), (Ok(1), secs(1)));
+}

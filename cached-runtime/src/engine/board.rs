@@ -138,7 +138,7 @@ impl Engine {
         let applied = locked.state().lanes.close(flight, overtakes)
             && self.apply(&mut locked, flight, &effect);
         flight.end(ending);
-        self.unlock(locked);
+        let _freed_after_the_wake = self.unlock(locked);
         flight.wake();
         applied
     }

@@ -1,7 +1,6 @@
 //! The task that finds the values of some flights: one for a plain call, many for a batch.
 
 use std::future::pending;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -130,7 +129,8 @@ impl Driver {
     async fn step(&mut self, overdue: Time) -> Option<()> {
         self.jobs.retain(|job| !job.is_done());
         self.jobs.first()?;
-        if !self.has(Stage::Due) {
+        // By stage alone: another driver may end a job's flight at any moment.
+        if self.jobs.iter().all(|job| job.stage == Stage::Held) {
             self.turn = None;
             return Box::pin(self.await_others(overdue)).await;
         }
@@ -320,8 +320,7 @@ fn measure(
             .map(|(entry, job)| engine.measure(job.label(entry), load_time))
             .collect())
     };
-    catch_unwind(AssertUnwindSafe(measure))
-        .unwrap_or_else(|panic| Err(Failure::from_panic(&*panic)))
+    Failure::catch(measure)?
 }
 
 async fn settle(jobs: &mut Jobs, result: Result<Values, Failure>) {

@@ -149,6 +149,8 @@ impl Job {
     /// Ends the flight with a value from the fleet.
     fn adopt(&mut self, entry: Entry) -> Option<Job> {
         let engine = &self.engine;
+        let weight = Failure::catch(|| engine.weigh(&entry));
+        let weight = weight.map_err(|panic| self.end_in(panic)).ok()?;
         let hit = engine.judge(entry.meta());
         let stale = hit.is_some_and(|hit| hit.source == Source::Stale);
         let source = match (stale, self.waited) {
@@ -164,7 +166,7 @@ impl Job {
             source,
             driver: self.driver,
         };
-        let effect = Effect::Store(entry.clone(), engine.weigh(&entry));
+        let effect = Effect::Store(entry.clone(), weight);
         let stored = engine.end(&self.flight, ending, effect);
 
         let hit = hit.filter(|_| stored && self.flight.cause == Cause::Miss)?;
@@ -236,6 +238,10 @@ impl Job {
             };
             session.release(why).await;
         }
+        self.end_in(failure);
+    }
+
+    fn end_in(&self, failure: Failure) {
         let ending = Ending::Failed {
             failure: failure.clone(),
             driver: self.driver,

@@ -97,14 +97,16 @@ fn next_round(locked: &mut Locked<'_>) -> Time {
 
 impl Engine {
     /// Releases the lock after a write, and sees that the sweeper will wake in time for it.
-    pub(super) fn unlock(self: &Arc<Self>, mut locked: Locked<'_>) {
-        let _forgotten = locked.state().failures.take_forgotten();
+    /// Dropping the result runs the destructors of the user's values and errors that have left.
+    pub(super) fn unlock(self: &Arc<Self>, mut locked: Locked<'_>) -> impl Sized + use<> {
+        let forgotten = locked.state().failures.take_forgotten();
         let due = next_round(&mut locked);
         let starting = locked.state().sweeper.wake_by(due);
-        drop(locked);
+        let freed = locked.release();
         if let Some(running) = starting {
             spawn_chore(sweep(Arc::downgrade(self), running, due));
         }
+        (forgotten, freed)
     }
 
     async fn scan(&self) {

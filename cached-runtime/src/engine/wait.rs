@@ -35,6 +35,9 @@ pub(crate) struct Wait {
     engine: Arc<Engine>,
     mode: Mode,
     seats: SmallVec<[Seat; 1]>,
+    /// Keys whose flight ended with no answer. They board again at the next poll and not in this
+    /// one, since a runtime that is shutting down drops every driver as it is spawned.
+    unanswered: Vec<(usize, Key)>,
     served: SmallVec<[(usize, Served); 1]>,
     since: Time,
     timer: Option<Pin<Box<Sleep>>>,
@@ -70,6 +73,7 @@ impl Wait {
             engine,
             mode,
             seats: SmallVec::new(),
+            unanswered: Vec::new(),
             served: SmallVec::new(),
             since: clock::now(),
             timer: None,
@@ -150,7 +154,7 @@ impl Wait {
         loop {
             self.collect(cx, front);
             let failed = |(_, served): &(usize, Served)| matches!(served, Served::Error(..));
-            if self.seats.is_empty() || self.served.iter().any(failed) {
+            if self.keys_left() == 0 || self.served.iter().any(failed) {
                 return Work::poll_resume(cx).map(|()| std::mem::take(&mut self.served));
             }
             let patience = self.engine.spec.policy.wait_timeout;
@@ -164,31 +168,35 @@ impl Wait {
 
     /// Takes the answers of the flights that have ended, and watches the others.
     fn collect(&mut self, cx: &mut Context<'_>, front: &mut dyn Front) {
-        let urgent = !matches!(self.mode, Mode::Warm(_));
-        loop {
-            let mut unanswered = Vec::new();
-            for place in (0..self.seats.len()).rev() {
-                let seat = &mut self.seats[place];
-                if seat.flight.ending().is_none() {
-                    seat.flight.watch(&mut seat.place, cx.waker(), urgent);
-                }
-                let seat = &self.seats[place];
-                let Some(ending) = seat.flight.ending() else {
-                    continue;
-                };
-                let answer = self.answer(seat, ending);
-                let seat = self.seats.swap_remove(place);
-                match answer {
-                    Some(served) => self.serve(seat.item, served),
-                    None => unanswered.push((seat.item, seat.flight.key.clone())),
-                }
-            }
-            if unanswered.is_empty() {
-                return;
-            }
+        if !self.unanswered.is_empty() {
+            let unanswered = std::mem::take(&mut self.unanswered);
             let keys: Vec<_> = unanswered.iter().map(|(item, key)| (*item, key)).collect();
             self.board(&keys, front);
         }
+        let urgent = !matches!(self.mode, Mode::Warm(_));
+        for place in (0..self.seats.len()).rev() {
+            let seat = &mut self.seats[place];
+            if seat.flight.ending().is_none() {
+                seat.flight.watch(&mut seat.place, cx.waker(), urgent);
+            }
+            let seat = &self.seats[place];
+            let Some(ending) = seat.flight.ending() else {
+                continue;
+            };
+            let answer = self.answer(seat, ending);
+            let seat = self.seats.swap_remove(place);
+            match answer {
+                Some(served) => self.serve(seat.item, served),
+                None => self.unanswered.push((seat.item, seat.flight.key.clone())),
+            }
+        }
+        if !self.unanswered.is_empty() {
+            cx.waker().wake_by_ref();
+        }
+    }
+
+    fn keys_left(&self) -> usize {
+        self.seats.len() + self.unanswered.len()
     }
 
     /// `None` if the caller must try again.
@@ -338,7 +346,7 @@ impl Drop for Wait {
         let counters = &self.engine.counters;
         counters.waiters.subtract(1);
         if matches!(self.mode, Mode::Get) {
-            self.seats.iter().for_each(|_| counters.count_request(None));
+            (0..self.keys_left()).for_each(|_| counters.count_request(None));
             counters.record_wait(self.since);
         }
     }

@@ -1,4 +1,5 @@
 use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use foldhash::HashMap;
@@ -19,7 +20,12 @@ pub(crate) enum Failure {
 }
 
 impl Failure {
-    pub(crate) fn from_panic(payload: &(dyn Any + Send)) -> Self {
+    /// Runs the user's code, whose panic is a failure.
+    pub(crate) fn catch<T>(code: impl FnOnce() -> T) -> Result<T, Self> {
+        catch_unwind(AssertUnwindSafe(code)).map_err(|panic| Self::from_panic(&*panic))
+    }
+
+    fn from_panic(payload: &(dyn Any + Send)) -> Self {
         let text = payload.downcast_ref::<&str>().copied();
         let text = text.or(payload.downcast_ref::<String>().map(String::as_str));
         Self::Panic(

@@ -71,6 +71,7 @@ pub(crate) struct Flight {
     pub(crate) cause: Cause,
     /// Its place in the list of running flights.
     ticket: usize,
+    opened: Time,
     tags: OnceLock<Tags>,
     ending: OnceLock<Ending>,
     state: Mutex<State>,
@@ -111,6 +112,7 @@ impl Flight {
             key,
             cause,
             ticket,
+            opened: now,
             tags: OnceLock::new(),
             ending: OnceLock::new(),
             state: Mutex::new(state),
@@ -251,10 +253,13 @@ impl Flight {
     }
 
     /// When the body first started, if every driver is in it. One that waits for a permit or a lease
-    /// would gain nothing from company.
+    /// would gain nothing from company. One that its runtime has never polled counts as in the body.
     pub(crate) fn loading_since(&self) -> Option<Time> {
         let (works, drivers) = {
             let state = self.state.lock();
+            if !state.begun {
+                return Some(self.opened);
+            }
             (state.works.clone(), state.drivers)
         };
         let works = works.iter().filter_map(Weak::upgrade);

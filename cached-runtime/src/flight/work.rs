@@ -2,7 +2,6 @@
 
 use std::cell::RefCell;
 use std::collections::HashSet;
-use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, ready};
 
@@ -160,7 +159,7 @@ impl Runner {
             ready!(self.work.poll_permit(cx));
         }
         let outer = swap_current(Some(self.work.clone()));
-        let polled = catch_unwind(AssertUnwindSafe(|| body(cx)));
+        let polled = Failure::catch(|| body(cx));
         swap_current(outer);
         match polled {
             Ok(Poll::Pending) => {
@@ -170,7 +169,7 @@ impl Runner {
                 Poll::Pending
             }
             Ok(Poll::Ready(output)) => Poll::Ready(Ok(output)),
-            Err(payload) => Poll::Ready(Err(Failure::from_panic(&*payload))),
+            Err(panic) => Poll::Ready(Err(panic)),
         }
     }
 }

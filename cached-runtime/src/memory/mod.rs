@@ -54,7 +54,7 @@ struct Shelf {
 }
 
 #[derive(Default)]
-struct Garbage {
+pub(crate) struct Garbage {
     entries: Vec<Entry>,
     tables: Vec<Arc<Table>>,
     /// The weight that was added while this gathered, which is about what it displaced.
@@ -182,11 +182,11 @@ pub(crate) struct Locked<'a, S> {
 
 impl<S> Locked<'_, S> {
     fn shelf(&self) -> &Shelf {
-        &self.guard.as_ref().expect("held until dropped").0
+        &self.guard.as_ref().expect("held until released").0
     }
 
     fn both(&mut self) -> &mut (Shelf, S) {
-        self.guard.as_mut().expect("held until dropped")
+        self.guard.as_mut().expect("held until released")
     }
 
     pub(crate) fn state(&mut self) -> &mut S {
@@ -286,6 +286,27 @@ impl<S> Locked<'_, S> {
         !self.shelf().garbage.is_empty() || !self.shelf().limbo.is_empty()
     }
 
+    /// Releases the lock, and gives the garbage that no reader can see any more.
+    pub(crate) fn release(&mut self) -> Vec<Garbage> {
+        let Store {
+            readers, capacity, ..
+        } = self.store;
+        let Some(mut guard) = self.guard.take() else {
+            return Vec::new();
+        };
+        let shelf = &mut guard.0;
+        if shelf.garbage.is_due(*capacity) {
+            let snapshot = readers.snapshot();
+            shelf
+                .limbo
+                .push((snapshot, std::mem::take(&mut shelf.garbage)));
+        }
+        shelf.garbage.urgent = false;
+        let unseen = |(snapshot, _): &mut (Snapshot, Garbage)| readers.have_left(snapshot);
+        let free = shelf.limbo.extract_if(.., unseen);
+        free.map(|(_, garbage)| garbage).collect()
+    }
+
     fn rebuild(&mut self, room: usize) {
         let table = Arc::new(Table::with_room(room));
         for entry in (0..self.slots()).filter_map(|slot| self.at(slot)) {
@@ -310,23 +331,7 @@ impl Shelf {
 
 impl<S> Drop for Locked<'_, S> {
     fn drop(&mut self) {
-        let Store {
-            readers, capacity, ..
-        } = self.store;
-        let shelf = &mut self.both().0;
-        if shelf.garbage.is_due(*capacity) {
-            let snapshot = readers.snapshot();
-            shelf
-                .limbo
-                .push((snapshot, std::mem::take(&mut shelf.garbage)));
-        }
-        shelf.garbage.urgent = false;
-        if !shelf.limbo.is_empty() {
-            let unseen = |(snapshot, _): &mut (Snapshot, Garbage)| readers.have_left(snapshot);
-            let free: Vec<_> = shelf.limbo.extract_if(.., unseen).collect();
-            self.guard = None;
-            drop(free);
-        }
+        self.release();
     }
 }
 
