@@ -26,6 +26,13 @@ pub(crate) enum Notice {
     AllTags,
 }
 
+impl Notice {
+    /// Whether Redis must be scanned for what it names.
+    pub(crate) fn is_wide(&self) -> bool {
+        matches!(self, Self::Function(_) | Self::AllTags)
+    }
+}
+
 /// One key of one function.
 pub(crate) struct Subject<'a> {
     pub(crate) spec: &'a Arc<Spec>,

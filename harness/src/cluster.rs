@@ -132,13 +132,19 @@ impl Cluster {
         }
     }
 
-    /// Moves a slot's keys to node `to`, but not yet the slot: its owner now answers ASK.
-    pub fn begin_move(&self, slot: u16, to: usize) {
+    /// Marks a slot as on its way to node `to`, and leaves its keys where they are.
+    pub fn announce_move(&self, slot: u16, to: usize) {
         let (source, target) = (&self.nodes[self.owner_of(slot)], &self.nodes[to]);
         let slot = slot.to_string();
         target.run(&["CLUSTER", "SETSLOT", &slot, "IMPORTING", &id(source)]);
         source.run(&["CLUSTER", "SETSLOT", &slot, "MIGRATING", &id(target)]);
-        let port = target.port().to_string();
+    }
+
+    /// Moves a slot's keys to node `to`, but not yet the slot: its owner now answers ASK.
+    pub fn begin_move(&self, slot: u16, to: usize) {
+        self.announce_move(slot, to);
+        let source = &self.nodes[self.owner_of(slot)];
+        let (slot, port) = (slot.to_string(), self.nodes[to].port().to_string());
         loop {
             let keys: Vec<String> = source.query(&["CLUSTER", "GETKEYSINSLOT", &slot, "100"]);
             if keys.is_empty() {

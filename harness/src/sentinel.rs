@@ -80,6 +80,15 @@ impl Sentinel {
         &self.sentinels
     }
 
+    /// Makes one Sentinel name another port as the master's and lose touch with its peers, like one
+    /// that a partition has kept from a failover.
+    pub fn mislead(&self, sentinel: usize, port: u16) {
+        let sentinel = &self.sentinels[sentinel];
+        sentinel.run(&["SENTINEL", "REMOVE", NAME]);
+        let port = port.to_string();
+        sentinel.run(&["SENTINEL", "MONITOR", NAME, "127.0.0.1", &port, "2"]);
+    }
+
     /// The two servers, of which the first began as the master.
     pub fn servers(&self) -> &[Redis] {
         &self.servers

@@ -1,6 +1,6 @@
 //! The fleet follows its data to another server.
 
-use harness::{Cluster, Deployment, Sentinel, wait_until};
+use harness::{Cluster, Deployment, Port, Redis, Sentinel, wait_until};
 
 use crate::support::*;
 
@@ -60,6 +60,20 @@ fn a_dead_or_frozen_sentinel_is_passed_over() {
 }
 
 #[test]
+fn a_sentinel_that_names_a_dead_master_is_passed_over() {
+    let fleet = Fleet::on(Sentinel::start, [Function::of(product)]).impatient();
+    let (master, others) = (fleet.redis.master(), &fleet.redis.sentinels()[1..]);
+    let dead = Port::reserve();
+    fleet.redis.mislead(0, dead.number());
+    others.iter().for_each(Redis::pause);
+    let member = fleet.member_with(fleet.setup.clone());
+    assert!(member.invalidate("k").is_err());
+    others.iter().for_each(Redis::resume);
+    member.wait_until_sharing(master);
+    fleet.redis.mislead(0, master.port());
+}
+
+#[test]
 fn a_slot_that_moves_during_a_load_keeps_its_lease_and_its_waiters() {
     let fleet = Fleet::on(Cluster::start, [Function::of(product)]);
     let cluster = &fleet.redis;
@@ -98,6 +112,33 @@ fn values_tags_and_broadcasts_survive_a_reshard() {
     members[0].hear_from(&members[1]);
     assert_eq!(members[0].call_each(&keys).text(), "v2");
     assert_whole(&fleet, &members);
+}
+
+#[test]
+fn set_works_on_a_key_that_is_about_to_move() {
+    let fleet = Fleet::on(Cluster::start, [Function::of(product)]);
+    let ([a, b], cluster) = (fleet.members(), &fleet.redis);
+    assert_eq!(a.get("k"), "v1");
+    let slot = cluster.slot_of(&redis_key("k"));
+    cluster.announce_move(slot, (cluster.owner_of(slot) + 1) % 3);
+    a.set("k", "given").unwrap();
+    assert_eq!(b.served("k").how(), ("given", Source::Redis));
+}
+
+#[test]
+fn a_new_master_that_takes_over_the_first_slot_of_an_old_one_is_used() {
+    let mut fleet = Fleet::on(Cluster::start, [Function::of(product)]);
+    let [a, b] = fleet.members();
+    let added = fleet.redis.add_master();
+    let cluster = &fleet.redis;
+    let [key, log] = [&redis_key("k"), "stampede:v1:#log"].map(|key| cluster.slot_of(key));
+    for slot in [0, key, log] {
+        cluster.move_slot(slot, added);
+    }
+    wait_until("the new master is used", || a.set("k", "first").is_ok());
+    wait_until("the value is shared", || b.peek("k").is_some());
+    a.set("k", "second").unwrap();
+    b.comes_to_serve("k", "second");
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use harness::Deployment;
+use harness::{Deployment, Proxy};
 use stampede_cached::stampede_cached;
 
 use crate::support::*;
@@ -228,4 +228,33 @@ fn a_load_whose_caller_gave_up_still_lands_for_the_fleet() {
     fleet.wait_for_listeners("k", 1);
     load.finish();
     assert_eq!(call.served().how(), ("v1", Source::Joined));
+}
+
+#[test]
+fn a_lease_that_redis_grants_after_its_timeout_is_given_up_when_redis_is_back() {
+    let fleet = Fleet::of(product).impatient();
+    let [stalled, other] = fleet.members();
+    fleet.redis.pause();
+    assert_eq!(stalled.get("k"), "v1");
+    fleet.redis.resume();
+    other.wait_until_sharing(&fleet.redis);
+    // The lease would outlast the test's patience.
+    assert_eq!(other.served("k").how(), ("v1", Source::Loaded));
+}
+
+#[test]
+fn the_lease_of_a_load_that_ends_during_an_outage_is_given_up_afterwards() {
+    let fleet = Fleet::of(product).impatient();
+    let [other] = fleet.members();
+    let (holder, proxy) = fleet.proxied();
+    let faults: [(_, fn(&Proxy)); 2] = [("cut", Proxy::cut), ("silent", Proxy::silence)];
+    for (key, fault) in faults {
+        let (call, load) = fleet.origin.catch(|| holder.call(key));
+        fault(&proxy);
+        load.finish();
+        assert_eq!(call.text(), "v1");
+        proxy.heal();
+        assert_eq!(other.served(key).how(), ("v1", Source::Loaded), "{key}");
+        holder.wait_until_sharing(&fleet.redis);
+    }
 }

@@ -1,6 +1,6 @@
 //! An invalidation that Redis could not be told of is an error now, and is replayed later.
 
-use harness::{Direction, Proxy, Redis, wait_until};
+use harness::{Cluster, Direction, Proxy, Redis, wait_until};
 
 use crate::support::*;
 
@@ -168,4 +168,31 @@ fn a_process_ignores_redis_for_its_invalidated_keys_until_the_replay_is_done() {
     linger();
     proxy.heal();
     assert_eq!(call.text(), "v2");
+}
+
+#[test]
+fn changes_that_one_master_holds_up_do_not_keep_deleting_on_the_others() {
+    let fleet = Fleet::on(Cluster::start, [Function::of(product)]);
+    let ([member, other], cluster) = (fleet.members(), &fleet.redis);
+    let owner = |key: &str| cluster.owner_of(cluster.slot_of(key));
+    let lost = owner("stampede:v1:#log");
+    let mut keys = keys("spread", 30);
+    keys.retain(|key| owner(&redis_key(key)) != lost);
+
+    cluster.nodes()[lost].run(&["CONFIG", "SET", "min-replicas-to-write", "1"]);
+    assert_eq!(member.invalidate_each(&keys), 0);
+    member.tell(Op::InvalidateAll).unwrap_err();
+    // The first replay may delete once more.
+    std::thread::sleep(ms(2500));
+    assert_eq!(other.call_each(&keys).text(), "v1");
+    std::thread::sleep(ms(2500));
+    let is_stored = |key: &String| {
+        let key = redis_key(key);
+        cluster.nodes()[owner(&key)].query::<bool>(&["EXISTS", &key])
+    };
+    assert!(keys.iter().all(is_stored));
+
+    fleet.origin.set("v2");
+    cluster.nodes()[lost].run(&["CONFIG", "SET", "min-replicas-to-write", "0"]);
+    keys.iter().for_each(|key| other.comes_to_serve(key, "v2"));
 }

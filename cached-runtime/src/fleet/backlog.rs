@@ -12,9 +12,16 @@ pub(super) struct Backlog(Mutex<Pending>);
 
 #[derive(Default)]
 struct Pending {
-    /// Each with a serial, so that a replay does not clear a later repeat.
-    notices: HashMap<Notice, u64>,
+    notices: HashMap<Notice, Progress>,
     serial: u64,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Progress {
+    /// Keeps a replay from passing for that of a later repeat.
+    serial: u64,
+    /// Redis holds nothing of it any more, and only the announcement is owed.
+    pub(super) removed: bool,
 }
 
 /// Queues its notice when dropped, unless it is [`done`](Self::done).
@@ -54,19 +61,23 @@ impl Backlog {
     fn add(&self, notice: Notice) {
         let Pending { notices, serial } = &mut *self.0.lock();
         *serial += 1;
+        let progress = Progress {
+            serial: *serial,
+            removed: false,
+        };
         let notice = match (widen(&notice), notice) {
             (wide, _) if notices.contains_key(&wide) => wide,
             (_, Notice::Value(key, _)) => Notice::Key(key),
             (_, notice) => notice,
         };
-        notices.insert(notice, *serial);
+        notices.insert(notice, progress);
         if notices.len() > Self::LONGEST {
             tracing::warn!(
                 "too many invalidations await Redis; whole functions will be invalidated instead"
             );
             *notices = notices
                 .keys()
-                .map(|notice| (widen(notice), *serial))
+                .map(|notice| (widen(notice), progress))
                 .collect();
         }
     }
@@ -81,7 +92,7 @@ impl Backlog {
                 || tags.iter().cloned().map(Notice::Tag).any(is_pending))
     }
 
-    pub(super) fn pending(&self) -> Vec<(Notice, u64)> {
+    pub(super) fn pending(&self) -> Vec<(Notice, Progress)> {
         self.0.lock().notices.clone().into_iter().collect()
     }
 
@@ -90,9 +101,18 @@ impl Backlog {
         self.0.lock().notices.len()
     }
 
-    pub(super) fn replayed(&self, notice: &Notice, serial: u64) {
+    pub(super) fn removed(&self, notice: &Notice, seen: Progress) {
+        if let Some(progress) = self.0.lock().notices.get_mut(notice) {
+            progress.removed |= progress.serial == seen.serial;
+        }
+    }
+
+    pub(super) fn announced(&self, notice: &Notice, seen: Progress) {
         let notices = &mut self.0.lock().notices;
-        if notices.get(notice) == Some(&serial) {
+        if notices
+            .get(notice)
+            .is_some_and(|now| now.serial == seen.serial)
+        {
             notices.remove(notice);
         }
     }

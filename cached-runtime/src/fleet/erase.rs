@@ -1,50 +1,54 @@
 //! Invalidation in Redis: delete, and then tell the fleet.
 
+use std::sync::Arc;
+
 use futures_util::future::join_all;
 
 use super::format::{hex, notice_fields};
-use super::net::{Deadline, Fault, parse};
+use super::net::{Deadline, Fault, Node, parse};
 use super::{Fleet, scripts};
 use crate::remote::Notice;
 
 /// Deletions that are sent at once.
-const PIPELINE: usize = 128;
+pub(super) const PIPELINE: usize = 128;
 
 impl Fleet {
     /// Says whether there was anything to tell: only a [`Notice::Value`] can be gone already.
     pub(super) async fn erase(&self, notice: &Notice) -> Result<bool, Fault> {
-        let (key, id) = match notice {
-            Notice::Key(key) => (self.names.hash(key), None),
-            Notice::Value(key, id) => (self.names.hash(key), *id),
-            Notice::Tag(tag) => (self.names.tag(tag), None),
-            Notice::Function(name) => {
-                return self
-                    .erase_all(&self.names.function_pattern(name), notice)
-                    .await;
-            }
-            Notice::AllTags => return self.erase_all(&self.names.tag_pattern(), notice).await,
-        };
-        let deadline = self.router.deadline();
-        let erased = self.delete(&key, id, &deadline).await?;
-        if erased {
+        let mut deadline = self.router.deadline();
+        let removed = self.remove(notice, &deadline).await?;
+        if notice.is_wide() {
+            deadline = self.router.deadline();
+        }
+        if removed {
             self.announce(notice, &deadline).await?;
         }
-        Ok(erased)
+        Ok(removed)
     }
 
-    /// Takes as long as the scan does. One that slots moved under may have missed keys.
-    async fn erase_all(&self, pattern: &str, notice: &Notice) -> Result<bool, Fault> {
+    /// Deletes what the notice names. A wide one takes as long as its scan, whatever the deadline.
+    pub(super) async fn remove(&self, notice: &Notice, deadline: &Deadline) -> Result<bool, Fault> {
+        let names = &self.names;
+        match notice {
+            Notice::Key(key) => self.delete(&names.hash(key), None, deadline).await,
+            Notice::Value(key, id) => self.delete(&names.hash(key), *id, deadline).await,
+            Notice::Tag(tag) => self.delete(&names.tag(tag), None, deadline).await,
+            Notice::Function(name) => self.remove_all(&names.function_pattern(name)).await,
+            Notice::AllTags => self.remove_all(&names.tag_pattern()).await,
+        }
+    }
+
+    /// A scan that slots moved under may have missed keys, and is repeated.
+    async fn remove_all(&self, pattern: &str) -> Result<bool, Fault> {
         for _ in 0..3 {
-            let held_before = self.router.routes_hold().await?;
-            if held_before {
+            if self.router.routes_hold().await? {
                 // A key that migrates may slip past one scan, but is at rest for the next.
                 for _ in 0..1 + u8::from(self.router.is_cluster()) {
                     self.delete_all(pattern).await?;
                 }
-            }
-            if held_before && self.router.routes_hold().await? {
-                self.announce(notice, &self.router.deadline()).await?;
-                return Ok(true);
+                if self.router.routes_hold().await? {
+                    return Ok(true);
+                }
             }
             tokio::time::sleep(self.router.dialer.timeout).await;
         }
@@ -85,25 +89,8 @@ impl Fleet {
             .await
     }
 
-    /// Sends what the backlog holds, as far as Redis takes it.
-    pub(super) async fn replay(&self) {
-        for pending in self.backlog.pending().chunks(PIPELINE) {
-            join_all(pending.iter().map(|(notice, serial)| async move {
-                if self.erase(notice).await.is_ok() {
-                    self.backlog.replayed(notice, *serial);
-                }
-            }))
-            .await;
-        }
-    }
-
     pub(super) fn scan<'a>(&'a self, pattern: &'a str) -> Result<Scan<'a>, Fault> {
-        let nodes: Vec<_> = self
-            .router
-            .nodes()
-            .into_iter()
-            .map(|(_, node)| node)
-            .collect();
+        let nodes = self.router.nodes();
         if nodes.is_empty() {
             return Err(Fault::Down);
         }
@@ -120,7 +107,7 @@ impl Fleet {
 pub(super) struct Scan<'a> {
     fleet: &'a Fleet,
     pattern: &'a str,
-    nodes: Vec<std::sync::Arc<super::net::Node>>,
+    nodes: Vec<Arc<Node>>,
     cursor: u64,
 }
 

@@ -9,6 +9,7 @@ mod lease;
 mod log;
 mod member;
 mod net;
+mod replay;
 mod scripts;
 mod session;
 
@@ -23,9 +24,11 @@ use tracing::subscriber::NoSubscriber;
 use backlog::Backlog;
 use format::Names;
 pub(crate) use format::{Codec, Limits};
+use lease::Orphans;
 use log::{Follower, Heard};
 pub(crate) use member::Member;
 use net::{Dialer, Fault, Router, Supervisor};
+use replay::Replayer;
 
 use crate::{Config, Error};
 
@@ -35,6 +38,7 @@ struct Fleet {
     names: Names,
     limits: Limits,
     backlog: Backlog,
+    orphans: Orphans,
     /// This process in leases and in the log: host, process id and a random number.
     member: String,
     /// The log cannot be read, so others' invalidations do not arrive.
@@ -69,13 +73,14 @@ impl Fleet {
             let Ok(runtime) = Builder::new_current_thread().enable_all().build() else {
                 return;
             };
-            let (backlog, is_deaf, stop) = Default::default();
+            let (backlog, orphans, is_deaf, stop) = Default::default();
             let (router, member) = (Router::new(dialer, runtime.handle().clone()), member_name());
             let fleet = Arc::new(Self {
                 router,
                 names,
                 limits,
                 backlog,
+                orphans,
                 member,
                 is_deaf,
                 stop,
@@ -111,9 +116,10 @@ impl Fleet {
 
         let round_ended = Notify::new();
         let replay = async {
+            let mut replayer = Replayer::new(self);
             loop {
                 round_ended.notified().await;
-                self.replay().await;
+                replayer.round().await;
             }
         };
         tokio::select! {

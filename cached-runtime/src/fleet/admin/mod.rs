@@ -57,7 +57,7 @@ impl Admin {
         let (running, first) = Fleet::start(config, on_heard).await?;
         let nodes = running.0.router.nodes();
         match first {
-            Err(fault) if nodes.iter().all(|(_, node)| node.link().is_err()) => Err(fault.into()),
+            Err(fault) if nodes.iter().all(|node| node.link().is_err()) => Err(fault.into()),
             first => Ok(Self {
                 running,
                 prefix: config.prefix.clone(),

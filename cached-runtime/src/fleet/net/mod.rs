@@ -74,12 +74,12 @@ impl Router {
         Ok(routes.get(place).ok_or(Fault::Down)?.1.clone())
     }
 
-    /// Every master, each with one range of its slots.
-    pub(super) fn nodes(&self) -> Vec<(RangeInclusive<u16>, Arc<Node>)> {
-        let mut nodes = Routes::new();
-        for (slots, node) in self.routes.read().iter() {
-            if !nodes.iter().any(|(_, known)| Arc::ptr_eq(known, node)) {
-                nodes.push((slots.clone(), node.clone()));
+    /// Every master.
+    pub(super) fn nodes(&self) -> Vec<Arc<Node>> {
+        let mut nodes = Vec::new();
+        for (_, node) in self.routes.read().iter() {
+            if !nodes.iter().any(|known| Arc::ptr_eq(known, node)) {
+                nodes.push(node.clone());
             }
         }
         nodes

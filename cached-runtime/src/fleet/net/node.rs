@@ -160,11 +160,11 @@ impl Node {
         }
     }
 
-    /// A heartbeat if the node is well, and else a probe. `probe_key` is one that this node serves.
+    /// A heartbeat if the node is well, and else a probe. `probe_key` gives one that this node serves.
     pub(super) async fn check(
         &self,
         dialer: &Dialer,
-        probe_key: &str,
+        probe_key: impl FnOnce() -> String,
         on_close: &Arc<Notify>,
     ) -> Result<(), Fault> {
         if let Ok(link) = self.link() {
@@ -187,10 +187,12 @@ impl Node {
                 .await
                 .map(Arc::new),
         };
-        let mut probe = redis::cmd("EVAL");
-        probe.arg(PROBE.source).arg(1).arg(probe_key);
         let result = match &link {
-            Ok(link) => ask::<()>(&link.commands, &probe, dialer.timeout).await,
+            Ok(link) => {
+                let mut probe = redis::cmd("EVAL");
+                probe.arg(PROBE.source).arg(1).arg(probe_key());
+                ask::<()>(&link.commands, &probe, dialer.timeout).await
+            }
             Err(fault) => Err(fault.clone()),
         };
         let fault = result.clone().err().inspect(Fault::count);

@@ -16,6 +16,8 @@ use super::{Address, Fault, Node, Router, Routes, SLOTS, ask, parse, slot_of};
 const PERIOD: Duration = Duration::from_secs(1);
 /// The least time between rounds, however often connections close or slots move.
 const SHORTEST_PERIOD: Duration = Duration::from_millis(100);
+/// After so many failed rounds in a row the guide may be out of date, and the others are asked.
+const ROUNDS_OF_TRUST: u32 = 5;
 
 type Masters = Vec<(RangeInclusive<u16>, Address)>;
 
@@ -27,7 +29,7 @@ pub(crate) struct Supervisor<'a> {
     guide: Option<(Address, MultiplexedConnection)>,
     /// A standalone server stays where it is.
     is_standalone: bool,
-    probe_keys: HashMap<u16, String>,
+    failed_rounds: u32,
     is_lost: bool,
 }
 
@@ -38,7 +40,7 @@ impl<'a> Supervisor<'a> {
             base,
             guide: None,
             is_standalone: false,
-            probe_keys: HashMap::new(),
+            failed_rounds: 0,
             is_lost: false,
         }
     }
@@ -51,7 +53,10 @@ impl<'a> Supervisor<'a> {
             let _ = timeout_at(started + PERIOD, self.router.nudge.notified()).await;
             started = Instant::now();
             // A fault is logged where the state changes, and the next round tries again.
-            let _ = self.round().await;
+            self.failed_rounds = match self.round().await {
+                Ok(()) => 0,
+                Err(_) => self.failed_rounds % ROUNDS_OF_TRUST + 1,
+            };
             after_round();
         }
     }
@@ -73,14 +78,10 @@ impl<'a> Supervisor<'a> {
             }
         }
         let nodes = self.router.nodes();
-        let nodes: Vec<_> = nodes
-            .iter()
-            .map(|(slots, node)| (node, self.probe_key(slots)))
-            .collect();
         let Router { dialer, nudge, .. } = self.router;
         let checks = nodes
             .iter()
-            .map(|(node, key)| node.check(dialer, key, nudge));
+            .map(|node| node.check(dialer, || self.probe_key(node), nudge));
         join_all(checks)
             .await
             .into_iter()
@@ -91,21 +92,26 @@ impl<'a> Supervisor<'a> {
         Ok(())
     }
 
-    fn probe_key(&mut self, slots: &RangeInclusive<u16>) -> String {
-        let find = || {
-            let mut keys = (0..).map(|n: u32| format!("{}#probe:{n}", self.base));
-            keys.find(|key| slots.contains(&slot_of(key)))
-                .expect("every slot has a key")
+    /// A key that `node` serves. It is drawn anew each time, since any one slot may be on the move.
+    fn probe_key(&self, node: &Arc<Node>) -> String {
+        let routes = self.router.routes.read();
+        let own = routes.iter().filter(|(_, owner)| Arc::ptr_eq(owner, node));
+        let own: Vec<_> = own.map(|(slots, _)| slots).collect();
+        let is_served = |key: &String| {
+            let slot = slot_of(key);
+            own.iter().any(|slots| slots.contains(&slot))
         };
-        self.probe_keys
-            .entry(*slots.start())
-            .or_insert_with(find)
-            .clone()
+        let numbers = u32::from(rand::random::<u16>())..;
+        let mut keys = numbers.map(|n| format!("{}#probe:{n}", self.base));
+        keys.find(is_served).expect("every slot has a key")
     }
 
     /// Asks the last guide, or else whichever of the known servers answers first.
     async fn find_masters(&mut self) -> Result<Masters, Fault> {
         let router = self.router;
+        let doubted = self
+            .guide
+            .take_if(|_| self.failed_rounds == ROUNDS_OF_TRUST);
         if let Some((address, connection)) = self.guide.take()
             && let Ok(Some(masters)) = consult(router, &address, &connection).await
         {
@@ -115,11 +121,13 @@ impl<'a> Supervisor<'a> {
         let url = &router.dialer.url;
         let mut candidates = url.seeds.clone();
         if url.sentinel.is_none() {
-            let known = router
-                .nodes()
-                .into_iter()
-                .map(|(_, node)| node.address.clone());
+            let known = router.nodes().into_iter().map(|node| node.address.clone());
             candidates.extend(known.filter(|address| !url.seeds.contains(address)));
+        }
+        if let Some((doubted, _)) = doubted
+            && candidates.iter().any(|address| *address != doubted)
+        {
+            candidates.retain(|address| *address != doubted);
         }
         let login = url.sentinel.as_ref().map_or(&url.login, |(_, login)| login);
         let attempts = candidates.into_iter().map(|address| {

@@ -6,7 +6,10 @@ local load_micros, stamp, value = ARGV[11], ARGV[12], ARGV[13]
 
 local lands = may_land(token, start)
 if lands and how == 'set' then
-  redis.call('DEL', key)
+  -- Not DEL: in a slot that is migrating, a key that has gone cannot be made again.
+  for _, field in ipairs(redis.call('HKEYS', key)) do
+    if field ~= 'token' then redis.call('HDEL', key, field) end
+  end
   redis.call('HSET', key, 'token', id, 'starts', 0)
   start = 0
 end

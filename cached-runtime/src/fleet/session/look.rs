@@ -222,7 +222,7 @@ impl Session {
                 want.patience == Patience::Background,
             ),
             (awaited.map_or(0, |waiting| waiting.start), outdated),
-            (&lease.owner, &self.fleet.member, self.stamp_text()),
+            (lease.owner(), &self.fleet.member, self.stamp_text()),
             (
                 millis(policy.lease).max(1),
                 millis(policy.wait_timeout).max(1),

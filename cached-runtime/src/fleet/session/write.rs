@@ -41,7 +41,7 @@ impl Session {
                 how,
                 &grant.token,
                 grant.start,
-                &grant.lease.owner,
+                grant.lease.owner(),
                 &self.foreign,
             ),
             (
@@ -57,9 +57,11 @@ impl Session {
             .router
             .run(&scripts::COMMIT, &self.hash, arguments, deadline)
             .await;
-        // A commit that is late is still on its way, and a release must not overtake it.
-        if matches!(stored, Ok(_) | Err(Fault::Timeout)) {
-            grant.lease.forget();
+        match stored {
+            Ok(_) => grant.lease.forget(),
+            // The commit may still be on its way, and a release must not overtake it.
+            Err(Fault::Timeout) => grant.lease.release_later(),
+            Err(_) => drop(grant),
         }
         let stored = stored?;
         if stored {
@@ -120,24 +122,14 @@ impl Session {
         let arguments = (
             &self.fields,
             why,
-            &grant.lease.owner,
+            grant.lease.owner(),
             &grant.token,
             grant.start,
             pauses,
         );
-
-        if self
-            .fleet
-            .router
-            .run::<()>(
-                &scripts::RELEASE,
-                &self.hash,
-                arguments,
-                &Deadline::after(self.budget),
-            )
-            .await
-            .is_ok()
-        {
+        let (router, deadline) = (&self.fleet.router, Deadline::after(self.budget));
+        let release = router.run::<()>(&scripts::RELEASE, &self.hash, arguments, &deadline);
+        if release.await.is_ok() {
             grant.lease.forget();
         }
     }
