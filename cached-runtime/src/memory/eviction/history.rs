@@ -7,7 +7,7 @@
 use super::queues::Queue;
 
 /// Keys remembered, for each entry of the store.
-const KEYS_PER_ENTRY: usize = 4;
+const KEYS_PER_ENTRY: usize = 3;
 /// Evictions in an epoch, for each entry of the store.
 const EPOCH_PER_ENTRY: usize = 8;
 /// A queue's latest victims are those that it would still hold with 1/32 more of the store.

@@ -15,8 +15,8 @@ mod queues;
 #[cfg(test)]
 mod tests;
 
-use history::{Frequency, History};
-use queues::{Queue, Queues};
+use history::History;
+use queues::{Node, Queue, Queues};
 
 /// Where an entry's use count stops, so that hits on a hot entry write nothing.
 pub(crate) const MAX_USES: u8 = 3;
@@ -37,16 +37,7 @@ pub(crate) trait Resident {
     fn set_uses(&self, uses: u8);
 }
 
-struct Tracked<T> {
-    item: T,
-    frequency: Frequency,
-    /// How many more sweeps the entry survives without a hit.
-    credit: u8,
-    /// Whether the key was remembered from an earlier stay.
-    returned: bool,
-}
-
-impl<T: Resident> Tracked<T> {
+impl<T: Resident> Node<T> {
     /// Takes the hits that readers have counted. One that races with this may be lost.
     fn take_uses(&self) -> u8 {
         let uses = self.item.uses();
@@ -59,7 +50,7 @@ impl<T: Resident> Tracked<T> {
 
 /// The entries of one store, in the order in which they would leave.
 pub(crate) struct Eviction<T> {
-    queues: Queues<Tracked<T>>,
+    queues: Queues<T>,
     history: History,
     capacity: usize,
     /// The weight that the window may hold; the main queue gets the rest.
@@ -87,13 +78,9 @@ impl<T: Resident> Eviction<T> {
             self.give_room_to(queue, weight);
         }
         let earlier = self.history.recall(hash);
-        let tracked = Tracked {
-            item,
-            frequency: earlier.unwrap_or_default().add(1, self.history.epoch()),
-            credit: 0,
-            returned: earlier.is_some(),
-        };
-        let slot = self.queues.push(Queue::Window, tracked, weight);
+        let frequency = earlier.unwrap_or_default().add(1, self.history.epoch());
+        let node = Node::new(item, weight, frequency, earlier.is_some());
+        let slot = self.queues.push(Queue::Window, node);
         self.newest = Some(slot);
         while let Some(oldest) = self.window_overflow()
             && self.main_has_room_for(oldest)
@@ -114,7 +101,7 @@ impl<T: Resident> Eviction<T> {
 
     /// Takes an entry out. Its key keeps its standing, since expired keys tend to come back.
     pub(crate) fn remove(&mut self, slot: u32) -> T {
-        let Tracked {
+        let Node {
             item, frequency, ..
         } = self.queues.remove(slot);
         self.history.remember(item.hash(), frequency);
@@ -122,7 +109,7 @@ impl<T: Resident> Eviction<T> {
     }
 
     pub(crate) fn get(&self, slot: u32) -> Option<&T> {
-        self.queues.get(slot).map(|tracked| &tracked.item)
+        self.queues.get(slot)
     }
 
     /// Every slot in use is below this.
@@ -199,11 +186,11 @@ impl<T: Resident> Eviction<T> {
         let epoch = self.history.epoch();
         for _ in 0..MAX_SWEEP {
             let slot = self.oldest(Queue::Main)?;
-            let tracked = &mut self.queues[slot];
-            let uses = tracked.take_uses();
-            tracked.frequency = tracked.frequency.add(uses, epoch);
-            match (tracked.credit + uses).min(MAX_USES).checked_sub(1) {
-                Some(credit) => tracked.credit = credit,
+            let node = &mut self.queues[slot];
+            let uses = node.take_uses();
+            node.frequency = node.frequency.add(uses, epoch);
+            match (node.credit + uses).min(MAX_USES).checked_sub(1) {
+                Some(credit) => node.credit = credit,
                 None => return Some(slot),
             }
             self.queues.move_to_back(slot, Queue::Main);

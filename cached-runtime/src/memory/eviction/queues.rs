@@ -4,6 +4,8 @@ use std::ops::{Index, IndexMut};
 
 use slab::Slab;
 
+use super::history::Frequency;
+
 /// The end of a queue.
 const NONE: u32 = u32::MAX;
 
@@ -13,12 +15,33 @@ pub(super) enum Queue {
     Main,
 }
 
-struct Node<T> {
-    value: T,
+/// An entry, and what the policy knows of it. As one struct, its small fields share a word.
+pub(super) struct Node<T> {
+    pub(super) item: T,
+    pub(super) frequency: Frequency,
+    /// How many more sweeps the entry survives without a hit.
+    pub(super) credit: u8,
+    /// Whether the key was remembered from an earlier stay.
+    pub(super) returned: bool,
     weight: usize,
     queue: Queue,
     previous: u32,
     next: u32,
+}
+
+impl<T> Node<T> {
+    pub(super) fn new(item: T, weight: usize, frequency: Frequency, returned: bool) -> Self {
+        Self {
+            item,
+            frequency,
+            credit: 0,
+            returned,
+            weight,
+            queue: Queue::Window,
+            previous: NONE,
+            next: NONE,
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -58,7 +81,7 @@ impl<T> Queues<T> {
     }
 
     pub(super) fn get(&self, slot: u32) -> Option<&T> {
-        self.nodes.get(slot as usize).map(|node| &node.value)
+        self.nodes.get(slot as usize).map(|node| &node.item)
     }
 
     pub(super) fn weight(&self, queue: Queue) -> u128 {
@@ -81,26 +104,20 @@ impl<T> Queues<T> {
         })
     }
 
-    pub(super) fn push(&mut self, queue: Queue, value: T, weight: usize) -> u32 {
+    pub(super) fn push(&mut self, queue: Queue, node: Node<T>) -> u32 {
         assert!(
             self.len() < NONE as usize,
             "a cache holds fewer than 2^32 entries; lower its `capacity`"
         );
-        let slot = self.nodes.insert(Node {
-            value,
-            weight,
-            queue,
-            previous: NONE,
-            next: NONE,
-        }) as u32;
+        let slot = self.nodes.insert(node) as u32;
         self.slots = self.slots.max(slot + 1);
         self.link(slot, queue);
         slot
     }
 
-    pub(super) fn remove(&mut self, slot: u32) -> T {
+    pub(super) fn remove(&mut self, slot: u32) -> Node<T> {
         self.unlink(slot);
-        self.nodes.remove(slot as usize).value
+        self.nodes.remove(slot as usize)
     }
 
     pub(super) fn move_to_back(&mut self, slot: u32, queue: Queue) {
@@ -144,15 +161,15 @@ impl<T> Queues<T> {
 }
 
 impl<T> Index<u32> for Queues<T> {
-    type Output = T;
+    type Output = Node<T>;
 
-    fn index(&self, slot: u32) -> &T {
-        &self.nodes[slot as usize].value
+    fn index(&self, slot: u32) -> &Node<T> {
+        &self.nodes[slot as usize]
     }
 }
 
 impl<T> IndexMut<u32> for Queues<T> {
-    fn index_mut(&mut self, slot: u32) -> &mut T {
-        &mut self.nodes[slot as usize].value
+    fn index_mut(&mut self, slot: u32) -> &mut Node<T> {
+        &mut self.nodes[slot as usize]
     }
 }
