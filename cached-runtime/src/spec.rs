@@ -36,7 +36,7 @@ impl Spec {
     }
 
     pub(crate) fn key_text(&self, key: &Key) -> String {
-        format!("{}{}", self.label, key.text())
+        key.text_after(&[&self.label])
     }
 }
 

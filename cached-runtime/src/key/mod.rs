@@ -78,12 +78,22 @@ impl Key {
 
     /// The text form, parentheses included.
     pub(crate) fn text(&self) -> String {
+        self.text_after(&[])
+    }
+
+    /// Some prefixes and the text form, usually in one allocation.
+    pub(crate) fn text_after(&self, prefixes: &[&str]) -> String {
+        let length: usize = prefixes.iter().map(|prefix| prefix.len()).sum();
+        let mut out = String::with_capacity(length + INLINE);
+        out.extend(prefixes.iter().copied());
         match &self.0 {
             Repr::Inline(a, b, c, d) => {
-                text::of([a.get(), *b, *c, *d].map(u64::to_le_bytes).as_flattened())
+                let binary = [a.get(), *b, *c, *d].map(u64::to_le_bytes);
+                text::write(binary.as_flattened(), &mut out);
             }
-            Repr::Heap(binary) => text::of(&binary.0),
+            Repr::Heap(binary) => text::write(&binary.0, &mut out),
         }
+        out
     }
 
     /// The key whose text form is exactly `text`.

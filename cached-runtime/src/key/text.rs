@@ -40,6 +40,11 @@ pub(crate) fn name(name: &str) -> String {
     percent_encode(name.as_bytes(), IN_NAME).to_string()
 }
 
+/// Appends the text form of a binary form.
+pub(super) fn write(binary: &[u8], out: &mut impl Write) {
+    write!(out, "{}", Text(binary)).expect("the binary form is well formed");
+}
+
 /// The text form of a binary form.
 pub(super) fn of(binary: &[u8]) -> String {
     Text(binary).to_string()
@@ -81,7 +86,7 @@ fn stream(binary: &[u8], sink: impl FnMut(&[u8])) {
             Ok(())
         }
     }
-    write!(Sink(sink), "{}", Text(binary)).expect("the binary form is well formed");
+    write(binary, &mut Sink(sink));
 }
 
 fn hex(byte: u8) -> [u8; 2] {

@@ -1,7 +1,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use redis::Value;
+use futures_util::future::try_join;
+use redis::{RedisWrite, Value};
 use tokio::time::Instant;
 
 use super::{Grant, Session, Waiting};
@@ -60,8 +61,12 @@ impl Session {
         // A lease is stamped, so tokens come first; the value is read in the same round trip.
         if is_first && (expects_hit || !self.tags.is_empty()) {
             let found;
-            (found, self.stamp) =
-                tokio::try_join!(self.read(want, deadline), self.read_stamp(deadline))?;
+            (found, self.stamp) = if self.tags.is_empty() {
+                (self.read(want, deadline).await?, None)
+            } else {
+                let both = try_join(self.read(want, deadline), self.read_stamp(deadline));
+                Box::pin(both).await?
+            };
             if let Some(found) = found {
                 answer = self.open(&found, deadline).await?.map(Answer::Value);
             }
@@ -76,9 +81,10 @@ impl Session {
         };
         if is_first && want.other_than.is_none() {
             let hit = matches!(answer, Answer::Value(_));
-            self.counters
-                .redis_streak
-                .store(if hit { STREAK.min(streak + 1) } else { 0 }, Relaxed);
+            let next = if hit { STREAK.min(streak + 1) } else { 0 };
+            if next != streak {
+                self.counters.redis_streak.store(next, Relaxed);
+            }
         }
         Ok(answer)
     }
@@ -89,9 +95,11 @@ impl Session {
             return Ok(None);
         }
         let router = &self.fleet.router;
-        let mut command = redis::Cmd::with_capacity(4, self.hash.len() + 32);
-        let [meta, value] = ["meta", "value"].map(|field| [&self.fields, field].concat());
-        command.arg(("HMGET", &self.hash, meta, value));
+        let mut command = redis::Cmd::with_capacity(4, self.hash.len() + 64);
+        command.arg(("HMGET", &self.hash));
+        for field in ["meta", "value"] {
+            command.write_arg_fmt(format_args!("{}{field}", self.fields));
+        }
         let (reply, link) = router
             .exchange(router.node_for(&self.hash)?, command, deadline)
             .await?;

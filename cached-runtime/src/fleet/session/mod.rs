@@ -69,7 +69,9 @@ impl Session {
             fleet: fleet.clone(),
             spec: subject.spec.clone(),
             counters: subject.counters.clone(),
-            hash: [&fleet.names.base, &*subject.spec.label, &subject.key.text()].concat(),
+            hash: subject
+                .key
+                .text_after(&[&fleet.names.base, &subject.spec.label]),
             fields: fields_of(subject.spec.policy.version),
             tags: subject.tags.names().map(String::from).collect(),
             local_tags: subject.tags.clone(),
