@@ -158,7 +158,8 @@ impl Driver {
         let mine = |job: &mut Job| job.stage == Stage::Mine && !job.is_done();
         let mine: Jobs = self.jobs.drain_filter(mine).collect();
         if !mine.is_empty() {
-            self.load(mine, permit).await?;
+            // Boxed, so that the task is cheap to spawn. A Redis hit never comes this far.
+            Box::pin(self.load(mine, permit)).await?;
         }
         Some(())
     }
@@ -284,7 +285,7 @@ impl Driver {
         let replaceable = turn.as_ref().filter(|_| self.replaceable);
         let items = jobs.iter().map(|job| job.item).collect();
 
-        let mut record = engine.counters.start_load(cause);
+        let mut record = engine.counters.start_load(cause, runner.work.started);
         let loaded = tokio::select! { biased;
             loaded = self.loader.run(items, runner).instrument(span) => loaded,
             () = or_never(engine.spec.policy.load_timeout, sleep) => Some(Err(Failure::Timeout)),

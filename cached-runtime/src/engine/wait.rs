@@ -157,9 +157,12 @@ impl Wait {
             if self.keys_left() == 0 || self.served.iter().any(failed) {
                 return Work::poll_resume(cx).map(|()| std::mem::take(&mut self.served));
             }
+            let needs_timer = !busy && self.has_use_for_timeout();
             let patience = self.engine.spec.policy.wait_timeout;
+            // Only its first poll is costly. Making it starts the time, and on a runtime without
+            // timers it panics here, where the caller sees why.
             let timer = self.timer.get_or_insert_with(|| Box::pin(sleep(patience)));
-            if busy || timer.as_mut().poll(cx).is_pending() {
+            if !needs_timer || timer.as_mut().poll(cx).is_pending() {
                 return Poll::Pending;
             }
             self.time_out(front);
@@ -271,6 +274,20 @@ impl Wait {
             }
             _ => Served::Fallback,
         }
+    }
+
+    /// Whether [`Self::time_out`] could do anything. For most callers it could not: they await their
+    /// own load, and have nothing to take in its place.
+    fn has_use_for_timeout(&self) -> bool {
+        let policy = &self.engine.spec.policy;
+        let has_choice = |seat: &Seat| {
+            seat.driver.is_none() || self.engine.stand_in(seat.flight.old()).is_some()
+        };
+        policy.on_timeout == OnTimeout::Error
+            || !policy.grace().is_zero()
+            || self.seats.iter().any(has_choice)
+            // The runtime may have shut down, and then the timer's panic ends the retries.
+            || !self.unanswered.is_empty()
     }
 
     /// The caller has waited for `wait_timeout`.

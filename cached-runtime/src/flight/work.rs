@@ -27,7 +27,7 @@ fn swap_current(work: Option<Arc<Work>>) -> Option<Arc<Work>> {
 
 /// A node of the wait-for graph: flights wait for their works, and works for other flights.
 pub(crate) struct Work {
-    pub(super) started: Time,
+    pub(crate) started: Time,
     awaits: Mutex<Slab<Arc<Flight>>>,
     /// `None` without `max_loads`.
     gate: Option<Mutex<Gate>>,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::Stats;
 use crate::Source;
-use crate::clock::{self, Time};
+use crate::clock::Time;
 use crate::flight::{Cause, Failure};
 
 #[derive(Default)]
@@ -54,6 +54,8 @@ pub(crate) struct Counters {
     /// What the `metrics` recorder has been told so far.
     #[cfg(feature = "metrics")]
     pub(super) published: std::sync::Mutex<Stats>,
+    #[cfg(feature = "metrics")]
+    series: super::series::Series,
 }
 
 impl Counters {
@@ -77,15 +79,15 @@ impl Counters {
     #[cfg_attr(not(feature = "metrics"), allow(unused_variables))]
     pub(crate) fn record_wait(&self, since: Time) {
         #[cfg(feature = "metrics")]
-        super::export::wait(&self.name, since.elapsed());
+        self.series.record_wait(&self.name, since.elapsed());
     }
 
-    pub(crate) fn start_load(&self, cause: Cause) -> LoadRecord<'_> {
+    pub(crate) fn start_load(&self, cause: Cause, started: Time) -> LoadRecord<'_> {
         self.loads.add(1);
         LoadRecord {
             counters: self,
             cause,
-            started: clock::now(),
+            started,
             took: None,
             result: LoadResult::Dropped,
         }
@@ -164,6 +166,6 @@ impl Drop for LoadRecord<'_> {
         load_errors.add((!matches!(result, LoadResult::Ok | LoadResult::Dropped)).into());
         tracing::trace!(function = &**name, ?cause, ?result, ?took, "load ended");
         #[cfg(feature = "metrics")]
-        super::export::load(name, cause, result, took);
+        self.counters.series.record_load(name, cause, result, took);
     }
 }

@@ -2,16 +2,13 @@
 //! thread, four times a second.
 
 use std::collections::BTreeSet;
-use std::sync::{Arc, Mutex, Once, PoisonError};
+use std::sync::{Mutex, Once, PoisonError};
 use std::time::Duration;
 
-use metrics::{
-    Label, counter, describe_counter, describe_gauge, describe_histogram, gauge, histogram,
-};
+use metrics::{Label, counter, describe_counter, describe_gauge, describe_histogram, gauge};
 
-use super::{LoadResult, Stats};
+use super::Stats;
 use crate::engine::Engine;
-use crate::flight::Cause;
 use crate::scope::Scope;
 
 const PERIOD: Duration = Duration::from_millis(250);
@@ -176,32 +173,6 @@ fn publish_counts(engine: &Engine) -> Stats {
         counter!(metric, labels).increment(growth);
     }
     now
-}
-
-pub(super) fn wait(name: &Arc<str>, took: Duration) {
-    histogram!("cache_wait_duration_seconds", "function" => name.clone()).record(took);
-}
-
-pub(super) fn load(name: &Arc<str>, cause: Cause, result: LoadResult, took: Duration) {
-    let cause = match cause {
-        Cause::Miss => "miss",
-        Cause::Refresh => "refresh",
-        Cause::Warm => "warm",
-        Cause::Early => "early",
-        Cause::Stale => "stale",
-        Cause::Recheck => "recheck",
-        Cause::Overdue => "overdue",
-    };
-    let result = match result {
-        LoadResult::Ok => "ok",
-        LoadResult::Error => "error",
-        LoadResult::Timeout => "timeout",
-        LoadResult::Panic => "panic",
-        LoadResult::Dropped => "dropped",
-    };
-    counter!("cache_loads_total", "function" => name.clone(), "cause" => cause, "result" => result)
-        .increment(1);
-    histogram!("cache_load_duration_seconds", "function" => name.clone()).record(took);
 }
 
 #[cfg(feature = "redis")]

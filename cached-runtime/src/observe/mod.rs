@@ -4,6 +4,8 @@ mod counters;
 #[cfg(feature = "metrics")]
 pub(crate) mod export;
 mod most_missed;
+#[cfg(feature = "metrics")]
+mod series;
 
 use std::cmp::Reverse;
 use std::time::Duration;
