@@ -55,11 +55,16 @@ pub(crate) fn is_list(ty: &Type) -> bool {
 
 /// Whether this type is sure to be `Serialize`, so that no error needs wording for it.
 pub(crate) fn is_primitive(ty: &Type) -> bool {
-    const NAMES: &str = "u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize bool char str String";
     let Type::Path(path) = bare(referent(ty).unwrap_or(ty)) else {
         return false;
     };
-    NAMES.split(' ').any(|name| path.path.is_ident(name))
+    let name = path.path.get_ident();
+    name.is_some_and(|name| is_primitive_name(&name.to_string()))
+}
+
+pub(crate) fn is_primitive_name(word: &str) -> bool {
+    const NAMES: &str = "u8 u16 u32 u64 u128 usize i8 i16 i32 i64 i128 isize bool char str String";
+    NAMES.split(' ').any(|name| name == word)
 }
 
 /// The first part of a type that `test` picks out. Function types are skipped: their borrows are

@@ -4,7 +4,7 @@
 use proc_macro2::Span;
 use quote::ToTokens;
 use syn::visit::{self, Visit};
-use syn::{Error, Expr, Ident, Result, Type};
+use syn::{Error, Expr, ExprLit, Ident, Lit, Result, Type};
 
 use crate::function::{Argument, Function};
 use crate::options::{Options, Value, as_ident, nearest};
@@ -49,6 +49,7 @@ pub(crate) fn options(options: &Options, function: &Function) -> Result<()> {
     ranges(options)?;
     combinations(options)?;
     expressions(options, function)?;
+    quoted_text(options, function)?;
     key(options, function)?;
     batch(options, function)?;
     if options.is_on("inline") {
@@ -215,6 +216,46 @@ impl<'a> Visit<'a> for ArgumentReads<'a> {
             _ => visit::visit_expr(self, expression),
         }
     }
+}
+
+/// Other caches take a template or a type in quotes. Here it would be the same text for every call,
+/// and one user would get another's value.
+fn quoted_text(options: &Options, function: &Function) -> Result<()> {
+    let text = |expression: &Expr| match expression {
+        Expr::Lit(ExprLit {
+            lit: Lit::Str(text),
+            ..
+        }) => Some(text.value()),
+        _ => None,
+    };
+    let names = || function.arguments.iter().flat_map(|a| &a.names);
+    let is_template = |expression: &&Expr| {
+        let text = text(expression).unwrap_or_default();
+        let ends = |name| ['}', ':', '.'].map(|end| format!("{{{name}{end}"));
+        names().flat_map(ends).any(|hole| text.contains(&hole))
+    };
+    let is_plain_word = |word: &str| {
+        let is_plain = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '_';
+        word.chars().all(is_plain)
+            && !names().any(|name| name == word)
+            && !types::is_primitive_name(word)
+    };
+    let is_code = |key: &&Expr| {
+        let is_label = |text: String| text.split([':', '-', '.', ' ']).all(is_plain_word);
+        names().next().is_some() && !text(key).is_none_or(is_label)
+    };
+    let mut parts = options.key_parts().into_iter().flatten();
+    refuse(
+        (options.expression("key").filter(is_code)).or_else(|| parts.find(is_template)),
+        r#"this text is the same for every call, so all would share one value; `key` is plain Rust, like `key = (tenant, id)` or `key = format!("user:{id}")`, and `key = ()` shares one value on purpose"#,
+    )?;
+    let Some(Expr::Array(tags)) = options.expression("tags") else {
+        return Ok(());
+    };
+    refuse(
+        tags.elems.iter().find(is_template),
+        "the braces in this tag are not filled in; wrap it in `format!(..)`",
+    )
 }
 
 fn known<'a>(function: &'a Function, name: &Ident) -> Result<&'a Argument> {

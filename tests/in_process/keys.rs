@@ -349,3 +349,18 @@ async fn serde_attributes_do_not_merge_different_forms() {
         assert!(keys.insert(key.clone()), "{key}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_label_or_unit_as_the_key_shares_one_value_on_purpose() {
+    #[stampede_cached(ttl = "1m", key = "all-users")]
+    async fn labelled(id: u32) -> u32 {
+        id
+    }
+    #[stampede_cached(ttl = "1m", key = ())]
+    async fn unit(id: u32) -> u32 {
+        id
+    }
+    let _guard = isolate();
+    assert_eq!([labelled(1).await, labelled(2).await], [1, 1]);
+    assert_eq!([unit(1).await, unit(2).await], [1, 1]);
+}

@@ -53,4 +53,34 @@ async fn operations_are_checked_too() {
     length("text").set("four").await.unwrap();
 }
 
+#[stampede_cached(ttl = "5m", key = "user:{id}")]
+async fn key_is_a_template(id: u32) -> u32 {
+    id
+}
+
+#[stampede_cached(ttl = "5m", key = ("user:{id}", page))]
+async fn part_of_key_is_a_template(id: u32, page: u32) -> u32 {
+    id + page
+}
+
+#[stampede_cached(ttl = "5m", key = "u32")]
+async fn key_is_a_quoted_type(id: u32) -> u32 {
+    id
+}
+
+#[stampede_cached(ttl = "5m", key = "id")]
+async fn key_is_a_quoted_argument(id: u32) -> u32 {
+    id
+}
+
+#[stampede_cached(ttl = "5m", key = r#"{ format!("{}", id) }"#)]
+async fn key_is_quoted_code(id: u32) -> u32 {
+    id
+}
+
+#[stampede_cached(ttl = "5m", tags = ["users", "user:{id}"])]
+async fn tag_is_a_template(id: u32) -> u32 {
+    id
+}
+
 fn main() {}
