@@ -163,10 +163,14 @@ fn with_no_redis_a_distributed_function_runs_in_process_and_says_so_once() {
 }
 
 #[test]
-fn a_wrong_password_or_a_missing_right_is_an_error_from_install() {
+fn a_wrong_password_or_database_or_a_missing_right_is_an_error_from_install() {
     let redis = Redis::start_with(&Options::new().user("app", "right", "~* resetchannels +@all"));
     for (url, cause) in [
         (redis.url().replace("right", "hunter2"), "password"),
+        (
+            redis.url().trim_end_matches('/').to_owned() + "/99",
+            "no database",
+        ),
         (redis.url(), "SPUBLISH"),
     ] {
         let told = install(Config::new().redis(url).timeout(ms(5000)))

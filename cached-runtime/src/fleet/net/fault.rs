@@ -23,6 +23,10 @@ impl Fault {
     /// For a command that holds no key of the user's, so that the server's words are safe to show.
     pub(crate) fn in_full(error: &RedisError) -> Self {
         match (Self::from(error), error.detail()) {
+            // The client gives a refused `SELECT` no code of its own.
+            (_, Some(detail)) if detail.contains("DB index is out of range") => {
+                Self::Denied("it has no database of the number in the URL".into())
+            }
             (Self::Denied(code), Some(detail)) => Self::Denied(format!("{code} {detail}")),
             (Self::Refused(code), Some(detail)) => Self::Refused(format!("{code} {detail}")),
             (fault, _) => fault,
