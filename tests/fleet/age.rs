@@ -28,8 +28,10 @@ fn assert_expires_together(fleet: &Fleet, loader: &Member, reader: &Member) {
     sleep_until(loaded + TTL / 2);
     let served = reader.served("k");
     assert_eq!(served.how(), ("v1", Source::Redis));
+    // Age counts from when the read was sent, so a slow read adds to it.
+    let oldest = asked.elapsed() + served.took + ms(10);
     assert!(
-        served.age >= TTL / 2 - ms(10) && served.age <= asked.elapsed() + ms(10),
+        served.age >= TTL / 2 - ms(10) && served.age <= oldest,
         "{served:?}"
     );
     assert_eq!(reader.served("k").how(), ("v1", Source::Memory));

@@ -135,8 +135,10 @@ fn a_new_master_that_takes_over_the_first_slot_of_an_old_one_is_used() {
     for slot in [0, key, log] {
         cluster.move_slot(slot, added);
     }
-    wait_until("the new master is used", || a.set("k", "first").is_ok());
-    wait_until("the value is shared", || b.peek("k").is_some());
+    // Until a `set` that failed has been replayed, a later one only removes.
+    wait_until("a value is shared through the new master", || {
+        a.set("k", "first").is_ok() && b.peek("k").is_some()
+    });
     a.set("k", "second").unwrap();
     b.comes_to_serve("k", "second");
 }
