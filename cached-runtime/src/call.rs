@@ -1,5 +1,6 @@
 //! What a cached function returns.
 
+use std::any::TypeId;
 use std::fmt;
 use std::future::poll_fn;
 use std::ops::Deref;
@@ -19,6 +20,8 @@ use crate::{Error, Load, Outcome};
 /// Await it for the function's result, or use one of its methods to act on its key instead. In
 /// [`peek`](Self::peek), [`set`](Self::set) and [`invalidate_if`](Self::invalidate_if), the value
 /// is `T` where the function returns `Result<T, E>`, and else the return type itself.
+///
+/// It is `Send` but not `Sync`, so in a spawned task, take calls by value and not by reference.
 #[must_use = "a `Call` does nothing until it is awaited"]
 pub struct Call<L>(PlainCall<L>);
 
@@ -55,7 +58,11 @@ impl<L: Load> Call<L> {
 
     /// Loads anew, sharing only a load that starts after this call. Other callers get the old value
     /// meanwhile. An error of the body is returned as it is, with no stale value or fallback.
+    ///
+    /// # Panics
+    /// If this call is already under way, as after a timeout. Call the function again.
     pub async fn refresh(mut self) -> L::Output {
+        assert_unstarted(self.load(), "refresh");
         if is_disabled(self.load()) {
             // A failure is replayed later, and `refresh` has no way to report it.
             let _ = self.invalidate().await;
@@ -64,7 +71,11 @@ impl<L: Load> Call<L> {
     }
 
     /// Runs the body here and now, and neither reads nor writes the cache.
+    ///
+    /// # Panics
+    /// As for [`refresh`](Self::refresh).
     pub async fn bypass(mut self) -> L::Output {
+        assert_unstarted(self.load(), "bypass");
         poll_fn(move |cx| self.load().poll_bypass(cx)).await
     }
 
@@ -94,17 +105,18 @@ macro_rules! value_methods {
         /// The fresh value, if memory or Redis has one. Never loads.
         pub fn peek(&self) -> impl Future<Output = Option<$value>> + Send + use<$($parameter),*> {
             let $call = self;
-            let (engine, key, tags) = target($load);
+            let (engine, key, tags) = target::<$value>($load);
             async move { Some(engine.peek(key, tags).await?.value::<$value>().clone()) }
         }
 
         /// Stores `value`, and overrules any running load.
         ///
         /// # Errors
-        /// As for [`invalidate`](Call::invalidate). What is sent later is a removal.
+        /// As for [`invalidate`](Call::invalidate). What is sent later is a removal, and until then
+        /// another `set` of that key stores its value only in this process.
         pub fn set(&self, value: $value) -> impl Future<Output = Result<(), Error>> + Send + use<$($parameter),*> {
             let $call = self;
-            let (engine, key, tags) = target($load);
+            let (engine, key, tags) = target::<$value>($load);
             engine.set(key, tags, Entry::new(value))
         }
 
@@ -118,7 +130,7 @@ macro_rules! value_methods {
             P: FnMut(&$value) -> bool + Send,
         {
             let $call = self;
-            let (engine, key, tags) = target($load);
+            let (engine, key, tags) = target::<$value>($load);
             async move { engine.invalidate_if(key, tags, &mut |entry| rejects(entry.value())).await }
         }
     };
@@ -158,6 +170,7 @@ impl<L> BatchCall<L> {
 impl<L: Load> BatchCall<L> {
     /// Loads every id anew. See [`Call::refresh`].
     pub async fn refresh(mut self) -> L::Output {
+        assert_unstarted(&self.0, "refresh");
         if is_disabled(&self.0) {
             let _ = self.invalidate().await;
         }
@@ -166,6 +179,7 @@ impl<L: Load> BatchCall<L> {
 
     /// Runs the body here and now with each id once, and neither reads nor writes the cache.
     pub async fn bypass(mut self) -> L::Output {
+        assert_unstarted(&self.0, "bypass");
         poll_fn(move |cx| self.0.poll_bypass(cx)).await
     }
 
@@ -209,7 +223,22 @@ fn is_disabled(load: &impl Load) -> bool {
     load.slot().engine().scope.is_disabled()
 }
 
-fn target(load: &impl Load) -> (Arc<Engine>, Key, Vec<String>) {
+/// A call that is under way may have given its arguments to a load, and cannot start another.
+fn assert_unstarted(load: &impl Load, method: &str) {
+    assert!(
+        !load.has_started(),
+        "this call of `{}` is already under way; call the function again, and use `.{method}()` on that",
+        load.slot().spec().name
+    );
+}
+
+fn target<V: 'static>(load: &impl Load) -> (Arc<Engine>, Key, Vec<String>) {
+    let spec = load.slot().spec();
+    assert!(
+        spec.value_type == TypeId::of::<V>(),
+        "`{}` returns a `Result`, which a type parameter hides here; bound the call by `Load<Output = Result<T, E>>`",
+        spec.name
+    );
     (engine(load), load.keys()[0].clone(), load.tags(0))
 }
 

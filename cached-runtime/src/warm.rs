@@ -34,6 +34,10 @@ pub fn warm<I: IntoIterator<Item: AnyCall>>(calls: I) -> Warm<I::IntoIter, I::It
 }
 
 /// A [`Call`] or a [`BatchCall`].
+#[diagnostic::on_unimplemented(
+    message = "`warm` takes calls of a cached function, and this is not one",
+    note = "put `#[stampede_cached]` on the function, and pass its calls without awaiting them: `warm(ids.map(|id| product(id)))`"
+)]
 pub trait AnyCall: Unpin {
     fn load(&mut self) -> &mut impl Load;
 }

@@ -244,3 +244,55 @@ async fn invalidate_all_covers_every_instantiation_of_a_generic_function() {
         [None, None]
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_timed_out_can_still_peek_and_set_under_its_tags() {
+    cached!(spawned, ttl = "1h", tags = ["items"]);
+    cached!(inline, ttl = "1h", tags = ["items"], inline);
+    let _guard = isolate();
+    let origin = Origin::taking(ms(50));
+    for_each!(get in [spawned, inline] {
+        let mut call = get(origin, 1);
+        timeout(ms(10), &mut call).await.unwrap_err();
+        assert_eq!(call.peek().await, None);
+        call.set(77).await.unwrap();
+        assert_eq!(call.peek().await, Some(77));
+        stampede_cached::invalidate_tag("items").await.unwrap();
+        assert_eq!(call.peek().await, None);
+    });
+}
+
+#[tokio::test(start_paused = true)]
+async fn refresh_and_bypass_refuse_a_call_that_is_under_way() {
+    let _guard = isolate();
+    let origin = Origin::taking(ms(50));
+    let (mut first, mut joiner) = (get(origin, 1), get(origin, 1));
+    timeout(ms(10), &mut first).await.unwrap_err();
+    timeout(ms(10), &mut joiner).await.unwrap_err();
+    for message in [
+        panic_of(first.refresh()).await,
+        panic_of(joiner.bypass()).await,
+    ] {
+        assert!(message.contains("call the function again"), "{message}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_generic_helper_must_spell_out_a_result() {
+    use stampede_cached::{Call, Load};
+
+    async fn hiding<R: Clone + Send + Sync + 'static>(call: Call<impl Load<Output = R>>) -> bool {
+        call.peek().await.is_some()
+    }
+    async fn showing<T: Clone + Send + Sync + 'static, E>(
+        call: Call<impl Load<Output = Result<T, E>>>,
+    ) -> bool {
+        call.peek().await.is_some()
+    }
+    let _guard = isolate();
+    let origin = Origin::instant();
+    let message = panic_of(hiding(get(origin, 1))).await;
+    assert!(message.contains("Output = Result<T, E>"), "{message}");
+    get(origin, 1).await.unwrap();
+    assert!(showing(get(origin, 1)).await);
+}

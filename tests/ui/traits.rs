@@ -95,4 +95,12 @@ impl Unique {
     async fn self_is_not_clone(&self) {}
 }
 
+async fn not_cached(id: u32) -> u32 {
+    id
+}
+
+fn warms_a_plain_function() {
+    let _ = stampede_cached::warm((0..9).map(not_cached));
+}
+
 fn main() {}

@@ -22,7 +22,8 @@ type OfKey<K, T> = Box<dyn Fn(&K) -> T + Send + Sync>;
 type Fallback<K, V> = (fn(&K) -> K, OfKey<K, V>);
 
 /// A cache from keys `K` to values `V` whose loads may fail with `E`, with the guarantees of the
-/// attribute. Clones share one cache.
+/// attribute. Clones share one cache. Every caller of a failed load gets a clone of its error, so
+/// put one that is not `Clone` in an `Arc`.
 ///
 /// ```
 /// # use cached_runtime::Cache;
@@ -59,12 +60,14 @@ where
     E: Clone + Send + 'static,
 {
     /// Starts a cache. `name` is its identity in keys, metrics and tools: with Redis configured,
-    /// caches of one name share their invalidations, and if distributed their values.
+    /// caches of one name share their invalidations, and if distributed their values. Without Redis
+    /// they share nothing.
     pub fn builder(name: impl Into<String>) -> CacheBuilder<K, V, E> {
         CacheBuilder::new(name.into())
     }
 
-    /// The cached call. If a load is needed, `load` runs in a task of its own.
+    /// The cached call. If a load is needed, `load` runs in a task of its own, so it owns what it
+    /// uses: clone a pool before moving it in.
     #[inline]
     pub fn get_or_load<F, Fut>(
         &self,

@@ -45,7 +45,8 @@ impl<T: 'static, E: 'static> CanFail for Fallible<T, E> {}
     message = "when the time is up the function must return something, and it has no way to",
     label = "this option can end a call without a result from the body",
     note = "add `fallback = ..` to the attribute",
-    note = "or return a `Result` whose error implements `From<stampede_cached::Error>`"
+    note = "or return a `Result` whose error implements `From<stampede_cached::Error>`",
+    note = "you cannot implement that for an `Arc` or another crate's error: wrap it in an enum of your own, or use `anyhow`"
 )]
 pub trait CanTimeOut: Shape {
     /// The user's error for a timeout.

@@ -217,7 +217,14 @@ where
 
     fn poll_bypass(&mut self, cx: &mut Context<'_>) -> Poll<H::Output> {
         let start = || (self.start)(self.arguments.clone()).round(self.ids.to_vec());
-        Pin::new(self.bypass.get_or_insert_with(start)).poll(cx)
+        let output = ready!(Pin::new(self.bypass.get_or_insert_with(start)).poll(cx));
+        let asked: HashSet<&Id> = self.ids.iter().collect();
+        let trim = |map: H::Value| {
+            map.into_iter()
+                .filter(|(id, _)| asked.contains(id))
+                .collect()
+        };
+        Poll::Ready(H::join(H::split(output).map(trim)))
     }
 
     fn poll_warm(
@@ -248,5 +255,9 @@ where
 
     fn tags(&self, item: usize) -> Vec<String> {
         (self.tags)(self.arguments.clone(), pick(&self.ids, &[item]))
+    }
+
+    fn has_started(&self) -> bool {
+        self.wait.is_some() || self.bypass.is_some()
     }
 }

@@ -29,7 +29,9 @@ mod sealed {
 
 /// The key and the body inside a [`Call`](crate::Call) or a [`BatchCall`](crate::BatchCall).
 ///
-/// It is sealed. Name it to accept any call: `fn f(call: Call<impl Load<Output = u32>>)`.
+/// It is sealed. Name it to accept any call: `fn f(call: Call<impl Load<Output = u32>>)`. A generic
+/// function that uses `peek`, `set` or `invalidate_if` must spell out a `Result`, as in
+/// `Load<Output = Result<T, E>>`; they panic on one that is hidden in a type parameter.
 pub trait Load: sealed::Sealed {
     /// The return type of the cached function.
     type Output;
@@ -49,6 +51,8 @@ pub trait Load: sealed::Sealed {
     fn keys(&self) -> &[Key];
     #[doc(hidden)]
     fn tags(&self, item: usize) -> Vec<String>;
+    #[doc(hidden)]
+    fn has_started(&self) -> bool;
 }
 
 /// An [`Outcome`] before the clock is read for its age.

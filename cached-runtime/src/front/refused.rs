@@ -43,4 +43,8 @@ impl<R> Load for Refused<R> {
     fn tags(&self, _: usize) -> Vec<String> {
         match self.0 {}
     }
+
+    fn has_started(&self) -> bool {
+        match self.0 {}
+    }
 }

@@ -37,6 +37,8 @@ struct Miss<B, S> {
     errands: Option<Errands<B>>,
     bypass: Option<B>,
     fallback: Option<S>,
+    /// Kept for `peek` and `set`, since the body takes the arguments.
+    tags: Option<Vec<String>>,
     wait: Option<Wait>,
 }
 
@@ -46,6 +48,7 @@ impl<B, S> Default for Miss<B, S> {
             errands: None,
             bypass: None,
             fallback: None,
+            tags: None,
             wait: None,
         }
     }
@@ -146,7 +149,7 @@ where
         let mut busy = false;
         if B::INLINE {
             let mut errands = self.miss().errands.take().unwrap_or_else(Errands::new);
-            let start = |_: &[usize]| (self.start)(self.take_arguments());
+            let start = |_: &[usize]| self.start_body();
             busy = errands.poll(cx, start, |output, _| loaded::<H>(output));
             self.miss().errands = Some(errands);
         }
@@ -160,6 +163,17 @@ where
                 Poll::Pending
             }
         }
+    }
+
+    fn start_body(&mut self) -> B {
+        self.keep_tags();
+        (self.start)(self.take_arguments())
+    }
+
+    fn keep_tags(&mut self) -> &[String] {
+        let kept = self.miss().tags.take();
+        let tags = kept.unwrap_or_else(|| self.lend(&self.tags));
+        self.miss().tags.insert(tags)
     }
 
     fn miss(&mut self) -> &mut Miss<B, S> {
@@ -179,8 +193,8 @@ where
         B::INLINE
     }
 
-    fn tags(&mut self, item: usize) -> Vec<String> {
-        Load::tags(self, item)
+    fn tags(&mut self, _: usize) -> Vec<String> {
+        self.keep_tags().to_vec()
     }
 
     fn can_load(&mut self) -> bool {
@@ -198,9 +212,7 @@ where
                 .get_or_insert_with(Errands::new)
                 .loader();
         }
-        Loader::Once(Some(task::<H>(
-            (self.start)(self.take_arguments()).detach(),
-        )))
+        Loader::Once(Some(task::<H>(self.start_body().detach())))
     }
 }
 
@@ -247,7 +259,7 @@ where
 
     fn poll_bypass(&mut self, cx: &mut Context<'_>) -> Poll<H::Output> {
         let running = self.miss().bypass.take();
-        let body = running.unwrap_or_else(|| (self.start)(self.take_arguments()));
+        let body = running.unwrap_or_else(|| self.start_body());
         Pin::new(self.miss().bypass.insert(body)).poll(cx)
     }
 
@@ -276,6 +288,11 @@ where
     }
 
     fn tags(&self, _: usize) -> Vec<String> {
-        self.lend(&self.tags)
+        let kept = self.miss.as_ref().and_then(|miss| miss.tags.clone());
+        kept.unwrap_or_else(|| self.lend(&self.tags))
+    }
+
+    fn has_started(&self) -> bool {
+        self.miss.is_some()
     }
 }

@@ -49,6 +49,8 @@ async fn other_arguments_are_part_of_each_key_and_rows_that_nobody_asked_for_are
             [(word.into(), language.into())].into()
         );
     }
+    let bypassed = translate(vec!["cat".into()], "fr").bypass().await;
+    assert_eq!(bypassed, [("cat".into(), "fr".into())].into());
 }
 
 /// Runs 100 overlapping batches, and checks that each id reached the origin once.
