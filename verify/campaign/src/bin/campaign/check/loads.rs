@@ -100,7 +100,13 @@ fn has_cause(index: &Index<'_>, key: Key, first: &Deed, second: &Deed) -> bool {
         FaultKind::Damage => fault.key == Some(key),
         _ => false,
     });
+    // A flight reads its tags' tokens before it waits, so it may stamp its value with lost ones.
+    let lost_tags = key.0.policy().tagged
+        && index
+            .faults_during(since(LONGEST_WAIT))
+            .any(|fault| matches!(fault.kind, FaultKind::Flush | FaultKind::Evict));
     lost_key
+        || lost_tags
         || changed(micros(TIMEOUT), None)
         || index.was_cut_off(one, span)
         || index.was_cut_off(other, span)
