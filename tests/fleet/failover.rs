@@ -115,6 +115,22 @@ fn values_tags_and_broadcasts_survive_a_reshard() {
 }
 
 #[test]
+fn a_waiter_follows_a_slot_that_has_just_moved_before_its_safety_poll() {
+    const SAFETY_POLL: std::time::Duration = ms(1000);
+    let fleet = Fleet::on(Cluster::start, [Function::of(product)]);
+    let ([holder, waiter], cluster) = (fleet.members(), &fleet.redis);
+    let slot = cluster.slot_of(&redis_key("k"));
+    cluster.move_slot(slot, (cluster.owner_of(slot) + 1) % 3);
+    let (_call, load) = fleet.origin.catch(|| holder.call("k"));
+    let asked = std::time::Instant::now();
+    let call = waiter.call("k");
+    fleet.wait_for_listeners("k", 1);
+    assert!(asked.elapsed() < SAFETY_POLL, "{:?}", asked.elapsed());
+    load.finish();
+    assert_eq!(call.served().source, Source::Joined);
+}
+
+#[test]
 fn set_works_on_a_key_that_is_about_to_move() {
     let fleet = Fleet::on(Cluster::start, [Function::of(product)]);
     let ([a, b], cluster) = (fleet.members(), &fleet.redis);

@@ -139,6 +139,13 @@ impl Node {
         }
     }
 
+    /// Makes all who listen on this server look again.
+    pub(super) fn wake_waiters(&self) {
+        if let Some(link) = &self.state.read().link {
+            link.channels.wake_all();
+        }
+    }
+
     /// Lets go of a server that is no longer the fleet's.
     pub(super) fn retire(&self) {
         if let Some(link) = self.state.write().link.take() {

@@ -166,11 +166,21 @@ impl<'a> Supervisor<'a> {
             routes.push((slots, node.unwrap_or_else(|| Node::new(address))));
         }
         let old = std::mem::replace(&mut *self.router.routes.write(), routes.clone());
-        for (_, node) in old {
-            if !routes.iter().any(|(_, kept)| Arc::ptr_eq(kept, &node)) {
+        let mut changed: Vec<Arc<Node>> = Vec::new();
+        for (slots, node) in old {
+            let is_it = |other: &Arc<Node>| Arc::ptr_eq(other, &node);
+            if !routes.iter().any(|(_, kept)| is_it(kept)) {
                 node.retire();
+            } else if !routes
+                .iter()
+                .any(|(now, kept)| *now == slots && is_it(kept))
+                && !changed.iter().any(is_it)
+            {
+                changed.push(node);
             }
         }
+        // A waiter may have subscribed by the old routes, on a master that refused it.
+        changed.iter().for_each(|node| node.wake_waiters());
     }
 }
 
