@@ -290,7 +290,7 @@ impl Form {
 }
 
 /// A literal, and 1 or -1 for its sign.
-fn literal(expression: &Expr) -> Option<(&Lit, f64)> {
+pub(crate) fn literal(expression: &Expr) -> Option<(&Lit, f64)> {
     match expression {
         Expr::Lit(ExprLit { lit, .. }) => Some((lit, 1.0)),
         Expr::Unary(unary) if matches!(unary.op, UnOp::Neg(_)) => {

@@ -4,10 +4,10 @@
 use proc_macro2::Span;
 use quote::ToTokens;
 use syn::visit::{self, Visit};
-use syn::{Error, Expr, ExprLit, Ident, Lit, Result, Type};
+use syn::{Error, Expr, Ident, Lit, Result, Type};
 
 use crate::function::{Argument, Function};
-use crate::options::{Options, Value, as_ident, nearest};
+use crate::options::{Options, Value, as_ident, literal, nearest};
 use crate::types;
 
 fn refuse(culprit: Option<impl ToTokens>, message: impl std::fmt::Display) -> Result<()> {
@@ -221,11 +221,8 @@ impl<'a> Visit<'a> for ArgumentReads<'a> {
 /// Other caches take a template or a type in quotes. Here it would be the same text for every call,
 /// and one user would get another's value.
 fn quoted_text(options: &Options, function: &Function) -> Result<()> {
-    let text = |expression: &Expr| match expression {
-        Expr::Lit(ExprLit {
-            lit: Lit::Str(text),
-            ..
-        }) => Some(text.value()),
+    let text = |expression: &Expr| match literal(expression)? {
+        (Lit::Str(text), _) => Some(text.value()),
         _ => None,
     };
     let names = || function.arguments.iter().flat_map(|a| &a.names);

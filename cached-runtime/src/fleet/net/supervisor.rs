@@ -95,8 +95,7 @@ impl<'a> Supervisor<'a> {
     /// A key that `node` serves. It is drawn anew each time, since any one slot may be on the move.
     fn probe_key(&self, node: &Arc<Node>) -> String {
         let routes = self.router.routes.read();
-        let own = routes.iter().filter(|(_, owner)| Arc::ptr_eq(owner, node));
-        let own: Vec<_> = own.map(|(slots, _)| slots).collect();
+        let own = slots_served(&routes, node);
         let is_served = |key: &String| {
             let slot = slot_of(key);
             own.iter().any(|slots| slots.contains(&slot))
@@ -165,22 +164,17 @@ impl<'a> Supervisor<'a> {
             let node = listed.cloned().or_else(|| self.router.node_at(&address));
             routes.push((slots, node.unwrap_or_else(|| Node::new(address))));
         }
+        let known = self.router.nodes();
         let old = std::mem::replace(&mut *self.router.routes.write(), routes.clone());
-        let mut changed: Vec<Arc<Node>> = Vec::new();
-        for (slots, node) in old {
-            let is_it = |other: &Arc<Node>| Arc::ptr_eq(other, &node);
-            if !routes.iter().any(|(_, kept)| is_it(kept)) {
+        for node in known {
+            let (before, now) = (slots_served(&old, &node), slots_served(&routes, &node));
+            if now.is_empty() {
                 node.retire();
-            } else if !routes
-                .iter()
-                .any(|(now, kept)| *now == slots && is_it(kept))
-                && !changed.iter().any(is_it)
-            {
-                changed.push(node);
+            } else if before.iter().any(|slots| !now.contains(slots)) {
+                // A waiter may have subscribed by the old routes, on a master that refused it.
+                node.wake_waiters();
             }
         }
-        // A waiter may have subscribed by the old routes, on a master that refused it.
-        changed.iter().for_each(|node| node.wake_waiters());
     }
 }
 
@@ -205,6 +199,11 @@ impl Router {
         }
         Ok(hold)
     }
+}
+
+fn slots_served<'a>(routes: &'a Routes, node: &Arc<Node>) -> Vec<&'a RangeInclusive<u16>> {
+    let own = routes.iter().filter(|(_, owner)| Arc::ptr_eq(owner, node));
+    own.map(|(slots, _)| slots).collect()
 }
 
 /// The masters according to one server, or `None` if it is standalone.
