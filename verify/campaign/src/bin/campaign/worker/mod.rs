@@ -75,6 +75,7 @@ pub async fn run(folder: &Path, seed: u64) -> Result<(), Box<dyn Error>> {
         }
     }
     running.join_all().await;
+    source.stop_changing().await;
     // A stall is recorded by the beat that follows it.
     sleep(Heartbeat::PERIOD * 2).await;
     source.journal.flush();

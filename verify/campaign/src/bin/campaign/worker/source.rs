@@ -12,6 +12,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 use stampede_cached::depends_on;
+use tokio::sync::RwLock;
 
 use super::functions::tag;
 use super::traffic::{change, use_part};
@@ -76,6 +77,8 @@ pub struct Source {
     rows: PathBuf,
     acts: AtomicU64,
     rng: Mutex<StdRng>,
+    /// Each change that a load has started holds this for reading.
+    changing: RwLock<()>,
 }
 
 /// A load or a change in progress. Dropping it records its end.
@@ -123,6 +126,7 @@ impl Source {
             rows,
             acts: AtomicU64::new(0),
             rng: Mutex::new(StdRng::seed_from_u64(seed)),
+            changing: RwLock::new(()),
         }
     }
 
@@ -172,6 +176,24 @@ impl Source {
         }
     }
 
+    fn change_after(&'static self, delay: Duration, key: Key) {
+        if let Ok(changing) = self.changing.try_read() {
+            tokio::spawn(async move {
+                if !delay.is_zero() {
+                    tokio::time::sleep(delay).await;
+                }
+                change(self, key).await;
+                drop(changing);
+            });
+        }
+    }
+
+    /// Waits for the changes that loads have started, and lets them start no more. One that the
+    /// runtime's end cut short would be recorded as having failed.
+    pub async fn stop_changing(&self) {
+        std::mem::forget(self.changing.write().await);
+    }
+
     async fn work(&self, function: Function, rows: &[u32], length: Duration) {
         let _working = Working {
             source: self,
@@ -189,11 +211,7 @@ impl Source {
             parts.extend(use_part(self, key.0, inner).await?);
             // So that changes race with the rest of the load, and with its commit.
             if self.below(30) == 0 {
-                let delay = ms(self.below(30).into());
-                tokio::spawn(async move {
-                    tokio::time::sleep(delay).await;
-                    change(self, inner).await;
-                });
+                self.change_after(ms(self.below(30).into()), inner);
             }
         }
         self.journal.note(&Event::MadeFrom { id, parts });
@@ -240,7 +258,7 @@ impl Source {
         let loads_seldom = function.policy().ttl > ms(4000) && !function.is_nested();
         let odds = if loads_seldom { 8 } else { 60 };
         if self.below(odds) == 0 {
-            tokio::spawn(change(self, Key(function, rows[0])));
+            self.change_after(Duration::ZERO, Key(function, rows[0]));
         }
         self.work(function, rows, length).await;
         if function.is_nested() {
