@@ -6,8 +6,8 @@ use foldhash::fast::SeedableRandomState;
 use futures_util::TryFutureExt;
 use rand::rngs::SmallRng;
 
-use crate::base::Error;
 use crate::base::sync::Mutex;
+use crate::base::{Error, OnDrop};
 use crate::model::tokens::TokenRegistry;
 use crate::tier::{Audience, Listener, Notice, Tier};
 
@@ -105,16 +105,8 @@ pub(crate) async fn or_forget(
     change: impl Future<Output = Result<(), Error>>,
     forget: impl FnOnce(),
 ) -> Result<(), Error> {
-    let mut unless_done = OnDrop(Some(forget));
+    let unless_done = OnDrop::new(forget);
     change.await?;
-    unless_done.0 = None;
+    unless_done.cancel();
     Ok(())
-}
-
-pub(crate) struct OnDrop<F: FnOnce()>(pub(crate) Option<F>);
-
-impl<F: FnOnce()> Drop for OnDrop<F> {
-    fn drop(&mut self) {
-        self.0.take().into_iter().for_each(|action| action());
-    }
 }

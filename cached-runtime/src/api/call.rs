@@ -6,7 +6,7 @@ use std::future::poll_fn;
 use std::ops::Deref;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use futures_util::future::join_all;
 
@@ -274,10 +274,7 @@ impl<L: Load> Future for Call<L> {
 
     #[inline(always)]
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<L::Output> {
-        self.get_mut()
-            .load()
-            .poll_call(cx)
-            .map(|(output, _)| output)
+        Poll::Ready(ready!(self.get_mut().0.0.poll_call(cx)).0)
     }
 }
 

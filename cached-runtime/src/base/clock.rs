@@ -1,7 +1,7 @@
 //! Monotonic time as one word. The wall clock is never read.
 
 use std::ops::{Add, Sub};
-use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 pub(crate) use source::{coarse_now, now};
@@ -24,17 +24,27 @@ impl Time {
         self.0
     }
 
+    /// Whole steps of 67 ms since the clocks' start. They fit 31 bits for over four years of uptime.
+    #[inline(always)]
+    pub(crate) fn steps(self) -> Option<u64> {
+        Some(self.0.checked_sub(Self::START)? >> 26)
+    }
+
+    #[inline]
     pub(crate) fn elapsed(self) -> Duration {
         now() - self
     }
 }
 
+#[inline]
 fn nanos(span: Duration) -> u64 {
     span.as_nanos().try_into().unwrap_or(u64::MAX)
 }
 
 impl Add<Duration> for Time {
     type Output = Self;
+
+    #[inline]
     fn add(self, span: Duration) -> Self {
         Self(self.0.saturating_add(nanos(span)))
     }
@@ -42,6 +52,8 @@ impl Add<Duration> for Time {
 
 impl Sub<Duration> for Time {
     type Output = Self;
+
+    #[inline]
     fn sub(self, span: Duration) -> Self {
         Self(self.0.saturating_sub(nanos(span)))
     }
@@ -49,6 +61,8 @@ impl Sub<Duration> for Time {
 
 impl Sub for Time {
     type Output = Duration;
+
+    #[inline]
     fn sub(self, earlier: Self) -> Duration {
         Duration::from_nanos(self.0.saturating_sub(earlier.0))
     }
@@ -69,39 +83,6 @@ impl SharedTime {
     }
 }
 
-/// A span in two bytes, as ten bits and a shift. It is rounded up, by a part in 500 at most.
-#[derive(Default)]
-pub(crate) struct Margin(AtomicU16);
-
-impl Margin {
-    const BITS: u32 = 10;
-    const DIGITS: u16 = (1 << Self::BITS) - 1;
-    /// Reaches back from any time to before [`Time::START`].
-    const ENDLESS: u16 = ((u64::BITS - Self::BITS) as u16) << Self::BITS | Self::DIGITS;
-
-    pub(crate) fn set(&self, from: Time, to: Time) {
-        let span = to.0.saturating_sub(from.0);
-        let shift = (u64::BITS - span.leading_zeros()).saturating_sub(Self::BITS);
-        let (digits, shift) = match span.div_ceil(1 << shift) as u16 {
-            digits @ ..=Self::DIGITS => (digits, shift),
-            carried => (carried / 2, shift + 1),
-        };
-        let packed = (shift as u16) << Self::BITS | digits;
-        self.0.store(packed.min(Self::ENDLESS), Relaxed);
-    }
-
-    pub(crate) fn set_endless(&self) {
-        self.0.store(Self::ENDLESS, Relaxed);
-    }
-
-    #[inline(always)]
-    pub(crate) fn before(&self, time: Time) -> Time {
-        let packed = self.0.load(Relaxed);
-        let span = u64::from(packed & Self::DIGITS) << (packed >> Self::BITS);
-        Time(time.0.saturating_sub(span))
-    }
-}
-
 /// The kernel's own coarse clock costs a few loads, and unlike a ticking thread of ours it is
 /// right the moment a stopped process continues.
 #[cfg(all(target_os = "linux", not(feature = "testing"), not(shuttle)))]
@@ -116,6 +97,7 @@ mod source {
         Time(Time::START + time.tv_sec as u64 * 1_000_000_000 + time.tv_nsec as u64)
     }
 
+    #[inline]
     pub(crate) fn now() -> Time {
         read(ClockId::Monotonic)
     }
@@ -156,21 +138,4 @@ mod source {
     }
 
     pub(crate) use now as coarse_now;
-}
-
-#[cfg(test)]
-mod tests {
-    use super::{Margin, Time};
-
-    #[test]
-    fn a_margin_is_never_shorter_than_asked_and_hardly_longer() {
-        let margin = Margin::default();
-        for span in (0..63).flat_map(|bit| [(1 << bit) - 1, 1 << bit, (1 << bit) + 1, 3 << bit]) {
-            margin.set(Time(u64::MAX - span), Time::NEVER);
-            let kept = u64::MAX - margin.before(Time::NEVER).0;
-            assert!((span..=span + span / 500).contains(&kept), "{span}: {kept}");
-        }
-        margin.set(Time::ZERO, Time::NEVER);
-        assert!(margin.before(Time::NEVER) < Time(Time::START));
-    }
 }

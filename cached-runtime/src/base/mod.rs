@@ -3,6 +3,7 @@
 pub(crate) mod clock;
 mod error;
 pub(crate) mod key;
+mod on_drop;
 mod outcome;
 pub(crate) mod policy;
 mod rate_limiter;
@@ -10,6 +11,7 @@ mod signal;
 pub(crate) mod sync;
 
 pub use error::Error;
+pub(crate) use on_drop::OnDrop;
 pub use outcome::{Outcome, Source};
 pub(crate) use rate_limiter::RateLimiter;
 pub(crate) use signal::Signal;

@@ -1,12 +1,12 @@
-use super::Engine;
 use super::flight::{RunningBody, tracker};
+use super::{Engine, State};
 use crate::base::Source;
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
 use crate::base::policy::Freshness;
-use crate::model::Cause;
 use crate::model::tokens::Moment;
-use crate::model::{Meta, Record};
+use crate::model::{Cause, Meta};
+use crate::store::{self, Missed};
 
 /// How a value in memory is served.
 #[derive(Clone, Copy)]
@@ -17,42 +17,46 @@ pub(crate) struct Hit {
     pub(crate) refresh: Option<Cause>,
 }
 
-impl Engine {
-    /// Serves a key from memory, with no lock and no allocation.
+impl Hit {
     #[inline(always)]
-    pub(crate) fn hit<V: Clone + 'static>(&self, key: &Key) -> Option<(V, Hit)> {
-        let (now, tracker) = (clock::coarse_now(), tracker());
-        let since = if tracker == 0 {
-            Moment::LATEST
-        } else {
-            Moment::now()
+    pub(crate) fn quiet(meta: &Meta) -> Self {
+        Self {
+            source: Source::Memory,
+            born: meta.life().born,
+            refresh: None,
+        }
+    }
+}
+
+pub(crate) type Reading<'a> = store::Reading<'a, State>;
+
+impl Engine {
+    /// The commonest hit: a short key, and a quiet value that the calling body has noted already.
+    /// It is compiled into each call, and leaves all else to [`Self::hit`].
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(crate) fn quick_hit(&self, key: &Key) -> Result<Reading<'_>, Missed> {
+        let reading = self.store.glance(key)?;
+        if !(reading.meta().is_quiet(clock::coarse_now()) && self.is_tracked(&reading)) {
+            return Err(Missed::Unsure);
+        }
+        reading.count_as_hit(false);
+        Ok(reading)
+    }
+
+    /// Serves a key from memory, without the lock.
+    #[inline(never)]
+    pub(crate) fn hit(&self, key: &Key) -> Option<(Reading<'_>, Hit)> {
+        let since = (tracker() != 0).then(Moment::now);
+        let reading = self.store.read(key)?;
+        let hit = match reading.meta().is_quiet(clock::coarse_now()) {
+            true => Hit::quiet(reading.meta()),
+            false => self.judge(reading.meta())?,
         };
-        // Next to the read's own, so that the compiler makes them one.
-        let hash = self.store.hash(key);
-        self.store.read(
-            key,
-            #[inline(always)]
-            |record: &Record<V>, hits| {
-                let (source, refresh) = match record.meta.is_quiet(now) {
-                    true => (Source::Memory, None),
-                    false => self
-                        .judge(&record.meta)
-                        .map(|hit| (hit.source, hit.refresh))?,
-                };
-                let born = record.meta.life().born;
-                let hit = Hit {
-                    source,
-                    born,
-                    refresh,
-                };
-                if tracker != 0 {
-                    self.track_hit(&record.meta, hash, since, tracker);
-                }
-                self.store.touch(&record.meta);
-                hits.count(hit.source == Source::Stale);
-                Some((record.value.clone(), hit))
-            },
-        )
+        if let Some(since) = since.filter(|_| !self.is_tracked(&reading)) {
+            self.track_hit(&reading, since);
+        }
+        reading.count_as_hit(hit.source == Source::Stale);
+        Some((reading, hit))
     }
 
     /// Decides about a value that may be near its end, by the precise clock.

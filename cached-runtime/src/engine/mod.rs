@@ -28,7 +28,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Once};
 
 pub(crate) use flight::untracked;
-pub(crate) use hit::Hit;
+pub(crate) use hit::{Hit, Reading};
 pub(crate) use miss::{
     Front, Ids, Item, Loaded, Loader, Mode, Served, SingleWaiter, Waiter, Wanted, Warming,
 };
@@ -67,7 +67,7 @@ pub(crate) struct Engine {
 /// What changes under the store's lock. One lock for entries and flights makes each of "miss, so
 /// join", "land, so store" and "invalidate, so detach" a single step.
 #[derive(Default)]
-struct State {
+pub(crate) struct State {
     flights: FlightTable,
     failures: RecentFailures,
     /// Counts invalidations, to fence the writes that are not flights.

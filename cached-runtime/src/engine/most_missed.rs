@@ -12,8 +12,10 @@ pub(crate) struct MostMissed {
 impl MostMissed {
     const SIZE: usize = 64;
 
+    #[inline]
     pub(crate) fn record(&mut self, hash: u32, key: &Key) {
-        if self.hashes.contains(&hash) {
+        // With no early exit, the comparisons are made side by side.
+        if (self.hashes.iter()).fold(false, |is_known, known| is_known | (*known == hash)) {
             let mut known = self.hashes.iter().zip(&mut self.counts);
             if let Some((_, (_, count))) = known.find(|(h, (k, _))| **h == hash && k == key) {
                 *count += 1;
@@ -28,13 +30,17 @@ impl MostMissed {
             self.counts.push((key.clone(), 1));
             return;
         }
-        for place in (0..Self::SIZE).rev() {
+        let mut kept = 0;
+        for place in 0..Self::SIZE {
             self.counts[place].1 -= 1;
-            if self.counts[place].1 == 0 {
-                self.counts.swap_remove(place);
-                self.hashes.swap_remove(place);
+            if self.counts[place].1 > 0 {
+                self.counts.swap(kept, place);
+                self.hashes.swap(kept, place);
+                kept += 1;
             }
         }
+        self.counts.truncate(kept);
+        self.hashes.truncate(kept);
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (&Key, u64)> {

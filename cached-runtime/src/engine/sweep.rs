@@ -1,16 +1,19 @@
 //! Frees expired entries that nobody reads. A task sleeps until the first one is due, and ends when
 //! the store is empty.
 
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, Weak};
+use std::task::Poll;
 use std::time::Duration;
 
 use tokio::sync::Notify;
 
 use super::{Engine, Locked};
 use crate::base::clock::{self, Time};
-use crate::base::sync::{sleep, spawn_chore, unless};
+use crate::base::sync::{sleep, spawn_chore};
 
 /// The shortest time between two rounds.
 const REST: Duration = Duration::from_secs(1);
@@ -25,6 +28,8 @@ pub(super) struct Schedule {
     last_scan: Scan,
     /// When the task means to wake.
     alarm: Time,
+    /// That is within a [`REST`], so no write can call for an earlier time.
+    is_soon: bool,
     task: Arc<Task>,
 }
 
@@ -58,6 +63,7 @@ impl Default for Schedule {
             first_expiry: Time::NEVER,
             last_scan: Scan::default(),
             alarm: Time::NEVER,
+            is_soon: false,
             task: Arc::default(),
         }
     }
@@ -72,6 +78,10 @@ impl Drop for Schedule {
 impl Schedule {
     pub(super) fn expect(&mut self, expiry: Time) {
         self.first_expiry = self.first_expiry.min(expiry);
+    }
+
+    fn wakes_soon(&self) -> bool {
+        self.is_soon && self.task.alive.load(Acquire)
     }
 
     /// Moves the alarm forward to `due`. Gives the guard of a task that must be started for it.
@@ -107,15 +117,23 @@ fn next_round(locked: &mut Locked<'_>) -> Time {
     next_scan(locked).min(collection.unwrap_or(Time::NEVER))
 }
 
+/// Has the sweeper wake in time. Gives the guard of a task that must be started, and its alarm.
+fn plan(locked: &mut Locked<'_>) -> (Option<Running>, Time) {
+    let (due, has_garbage) = (next_round(locked), locked.has_garbage());
+    let sweeper = &mut locked.state().sweeper;
+    let starting = sweeper.wake_by(due);
+    sweeper.is_soon = has_garbage && sweeper.alarm <= due;
+    (starting, due)
+}
+
 impl Engine {
     /// Releases the lock after a write, and sees that the sweeper will wake in time for it.
     /// Dropping the result runs the destructors of the user's values and errors that have left.
     pub(super) fn unlock(self: &Arc<Self>, mut locked: Locked<'_>) -> impl Sized + use<> {
         let forgotten = locked.state().failures.take_forgotten();
-        let due = next_round(&mut locked);
-        let starting = locked.state().sweeper.wake_by(due);
+        let starting = (!locked.state().sweeper.wakes_soon()).then(|| plan(&mut locked));
         let freed = locked.release();
-        if let Some(running) = starting {
+        if let Some((Some(running), due)) = starting {
             spawn_chore(sweep(Arc::downgrade(self), running, due));
         }
         (forgotten, freed)
@@ -174,22 +192,29 @@ impl Engine {
 
 async fn sweep(engine: Weak<Engine>, running: Running, mut alarm: Time) {
     loop {
-        let is_due = unless(running.0.nudge.notified(), sleep(alarm - clock::now()))
+        // Every cache that holds anything keeps this task, so it is kept small.
+        let is_due = {
+            let mut nudged = pin!(running.0.nudge.notified());
+            let mut due = pin!(sleep(alarm - clock::now()));
+            poll_fn(|cx| match due.as_mut().poll(cx) {
+                Poll::Ready(()) => Poll::Ready(true),
+                Poll::Pending => nudged.as_mut().poll(cx).map(|()| false),
+            })
             .await
-            .is_some();
+        };
         let Some(engine) = engine.upgrade() else {
             return;
         };
         // A nudge only moves the alarm. Collecting on each would interrupt the other cores for every
         // eviction.
         if is_due {
-            // Boxed, since every cache that holds anything keeps this task.
             Box::pin(engine.scan()).await;
             engine.collect().await;
         }
         let mut locked = engine.store.lock();
         alarm = next_round(&mut locked);
-        locked.state().sweeper.alarm = alarm;
+        let sweeper = &mut locked.state().sweeper;
+        (sweeper.alarm, sweeper.is_soon) = (alarm, false);
         if alarm == Time::NEVER {
             // Under the lock, so that a write either is seen here or starts a new task.
             return drop(running);

@@ -2,8 +2,8 @@
 
 use std::cell::Cell;
 
-use super::Engine;
 use super::flight::{Read, Recording, RunningBody, tracker};
+use super::{Engine, Reading};
 use crate::base::key::Key;
 use crate::base::sync::thread_local;
 use crate::model::Meta;
@@ -14,6 +14,13 @@ const REMEMBERED: usize = 256;
 thread_local! {
     /// The fingerprints of hits that have been noted, each mixed with its body's tracker.
     static NOTED: [Cell<u64>; REMEMBERED] = const { [const { Cell::new(0) }; REMEMBERED] };
+}
+
+/// Its address alone could pass to another entry while a body runs.
+#[inline(always)]
+fn fingerprint(reading: &Reading<'_>) -> u64 {
+    let (meta, hash) = (reading.meta(), u64::from(reading.hash));
+    std::ptr::from_ref(meta).addr() as u64 ^ hash << 32 ^ meta.life().born.bits().rotate_left(17)
 }
 
 #[inline(always)]
@@ -31,6 +38,7 @@ fn remember(fingerprint: u64, tracker: u64) {
 }
 
 /// Changes the recording of the body that this thread is polling, unless the call is untracked.
+#[inline]
 fn record(change: impl FnOnce(&mut Recording)) {
     if tracker() != 0 {
         RunningBody::with_current(|body| change(&mut body.recording.lock()));
@@ -43,21 +51,19 @@ pub(crate) fn depend_on(tag: &str, registry: &TokenRegistry) {
 }
 
 impl Engine {
-    /// A hit that repeats, or that a wide name covers, takes no lock and writes nothing.
+    /// Whether a hit needs no note: it is outside a body, or repeats, or a wide name covers it.
     #[inline(always)]
-    pub(super) fn track_hit(&self, meta: &Meta, hash: u32, since: Moment, tracker: u64) {
-        // An address alone could pass to another entry while the body runs.
-        let address = std::ptr::from_ref(meta).addr() as u64;
-        let identity = u64::from(hash) << 32 ^ meta.life().born.bits().rotate_left(17);
-        let is_covered = || meta.is_plain() && is_noted(self.address() as u64, tracker);
-        if !is_noted(address ^ identity, tracker) && !is_covered() {
-            self.note_hit(meta, since, address ^ identity);
-        }
+    pub(super) fn is_tracked(&self, reading: &Reading<'_>) -> bool {
+        let tracker = tracker();
+        tracker == 0
+            || is_noted(fingerprint(reading), tracker)
+            || (reading.meta().is_plain() && is_noted(self.address() as u64, tracker))
     }
 
+    /// `since` was read before the entry.
     #[cold]
-    #[inline(never)]
-    fn note_hit(&self, meta: &Meta, since: Moment, fingerprint: u64) {
+    pub(super) fn track_hit(&self, reading: &Reading<'_>, since: Moment) {
+        let (meta, fingerprint) = (reading.meta(), fingerprint(reading));
         record(|recording| {
             recording.marks.doubted |= meta.is_doubted();
             let read = || self.read_of(&meta.key, since, meta.tags(), meta.dependencies().clone());
@@ -79,6 +85,7 @@ impl Engine {
     }
 
     /// Comes before a key is looked up, and holds whatever that finds: an error too, or nothing.
+    #[inline]
     pub(super) fn track_key(&self, key: &Key, tags: &Tags) {
         record(|recording| {
             let read = self.read_of(key, Moment::now(), tags.clone(), Dependencies::default());

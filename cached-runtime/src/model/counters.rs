@@ -76,7 +76,7 @@ pub(crate) struct Counters {
     pub(crate) redis_streak: std::sync::atomic::AtomicU8,
     /// What the metrics have been told so far.
     #[cfg(feature = "export")]
-    pub(crate) exported: parking_lot::Mutex<Option<[u64; EXPORTED_COUNTS]>>,
+    pub(crate) exported: parking_lot::Mutex<Option<Box<[u64; EXPORTED_COUNTS]>>>,
     #[cfg(feature = "export")]
     timings: super::series::Timings,
 }

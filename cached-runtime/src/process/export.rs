@@ -100,19 +100,6 @@ fn round(is_full: bool) -> bool {
     if is_full {
         series::describe();
     }
-    let mut has_calls = false;
-    for engine in &engines {
-        let stats = tell_counts(engine, is_full);
-        has_calls |= stats.hits + stats.misses + stats.loads > 0;
-        let [running, queued, waiters, entries, oldest] = functions.of(&engine.spec.name);
-        *running += stats.active_flights as f64;
-        *queued += stats.queued_loads as f64;
-        *waiters += stats.waiters as f64;
-        *entries += stats.entries as f64;
-        *oldest = oldest.max(stats.oldest_flight.unwrap_or_default().as_secs_f64());
-    }
-    functions.tell("function", FUNCTION_GAUGES, is_full);
-
     for stats in processes.iter().flat_map(|it| it.origin_stats()) {
         let [limit, running, queued, failing] = origins.of(&stats.name.into());
         *limit += stats.max_loads as f64;
@@ -127,6 +114,25 @@ fn round(is_full: bool) -> bool {
             tell(metric, None, &[], 0.0);
         }
     }
+
+    // After those gauges, by which a recorder that has no size shows itself.
+    let is_heard = series::recorders() > 0;
+    let mut has_calls = false;
+    for engine in &engines {
+        let stats = engine.counts();
+        has_calls |= stats.hits + stats.misses + stats.loads > 0;
+        if !is_heard {
+            continue;
+        }
+        tell_counts(engine, &stats, is_full);
+        let [running, queued, waiters, entries, oldest] = functions.of(&engine.spec.name);
+        *running += stats.active_flights as f64;
+        *queued += stats.queued_loads as f64;
+        *waiters += stats.waiters as f64;
+        *entries += stats.entries as f64;
+        *oldest = oldest.max(stats.oldest_flight.unwrap_or_default().as_secs_f64());
+    }
+    functions.tell("function", FUNCTION_GAUGES, is_full);
     tell_redis(&processes);
     has_calls
 }
@@ -135,10 +141,10 @@ fn tell(metric: Metric, subject: Subject<'_>, labels: Labels<'_>, value: f64) {
     Series::new(metric, subject, labels).record(value);
 }
 
-fn tell_counts(engine: &Engine, is_full: bool) -> Stats {
-    let stats = engine.counts();
-    let now = COUNTS.map(|(_, _, read)| read(&stats));
-    let before = engine.counters.exported.lock().replace(now);
+fn tell_counts(engine: &Engine, stats: &Stats, is_full: bool) {
+    let now = COUNTS.map(|(_, _, read)| read(stats));
+    let before = engine.counters.exported.lock().replace(Box::new(now));
+    let before = before.as_deref();
     for (index, (metric, labels, _)) in COUNTS.iter().enumerate() {
         let growth = now[index] - before.map_or(0, |before| before[index]);
         if growth > 0 || is_full || before.is_none() {
@@ -146,7 +152,6 @@ fn tell_counts(engine: &Engine, is_full: bool) -> Stats {
             tell(*metric, function, labels, growth as f64);
         }
     }
-    stats
 }
 
 fn tell_redis(processes: &[Arc<Process>]) {

@@ -21,10 +21,11 @@ pub use origin::Origin;
 use origin::OriginState;
 pub use stats::stats;
 
+use crate::base::OnDrop;
 use crate::base::key::Key;
 use crate::base::sync::Mutex;
 use crate::engine::Engine;
-use crate::env::{Env, OnDrop};
+use crate::env::Env;
 use crate::model::spec::{Spec, family_of};
 use crate::tier::{Audience, Listener, Notice, split_key};
 
@@ -73,6 +74,7 @@ impl Process {
         }
         let family = engines.entry(engine.spec.family().to_owned()).or_default();
         family.retain(is_alive);
+        family.reserve_exact(usize::from(family.is_empty()));
         family.push(Arc::downgrade(&engine));
         drop(engines);
         #[cfg(feature = "export")]
@@ -105,11 +107,11 @@ impl Process {
 impl Listener for Process {
     fn forget(&self, notice: &Notice, audience: Audience<'_>) {
         // Last, and also if a value's destructor panics.
-        let _dependents = OnDrop(Some(|| {
+        let _dependents = OnDrop::new(|| {
             notice
                 .hits()
                 .for_each(|name| self.env.tags.invalidate(name))
-        }));
+        });
         let engines = |name: &str| {
             let family = self.family(family_of(name)).into_iter();
             family.filter(move |engine| {

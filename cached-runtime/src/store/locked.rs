@@ -7,7 +7,7 @@ use super::garbage::Garbage;
 use super::table::{Mover, Table};
 use super::{Shelf, Store};
 use crate::base::key::Key;
-use crate::base::sync::MutexGuard;
+use crate::base::sync::{MutexGuard, lock_eagerly};
 use crate::model::{Entry, Meta};
 
 /// The store under its lock. Neither its methods nor dropping it drop a value, since destructors
@@ -19,7 +19,7 @@ pub(crate) struct Locked<'a, S> {
 
 impl<'a, S> Locked<'a, S> {
     pub(super) fn new(store: &'a Store<S>) -> Self {
-        let guard = Some(store.writers.0.locked.lock());
+        let guard = Some(lock_eagerly(&store.writers.locked));
         Self { store, guard }
     }
 
@@ -46,7 +46,8 @@ impl<'a, S> Locked<'a, S> {
     fn slot_of(&self, key: &Key, hash: u64) -> Option<u32> {
         assert!(self.guard.is_some(), "held until released");
         // SAFETY: the lock is held, so what is found is a resident.
-        unsafe { Some((*self.store.find(key, hash)?).usage.slot.load(Relaxed)) }
+        let meta = unsafe { &*self.store.find(hash, |stored| key.matches(stored))? };
+        Some(meta.usage.slot.load(Relaxed))
     }
 
     pub(crate) fn get(&self, key: &Key) -> Option<&Entry> {
@@ -61,6 +62,17 @@ impl<'a, S> Locked<'a, S> {
 
     pub(crate) fn at(&self, slot: u32) -> Option<&Entry> {
         self.shelf().residents.get(slot)
+    }
+
+    /// Readies the processor's caches for inserting this key soon, and for the eviction that makes room.
+    pub(crate) fn prefetch_for(&self, key: &Key) {
+        let (store, shelf) = (self.store, self.shelf());
+        if let Some(victim) = shelf.residents.likely_victim() {
+            let hash = store.wide_hash(&victim.meta().key);
+            shelf.table.prefetch(hash);
+            shelf.residents.prefetch(hash);
+            shelf.residents.prefetch(store.wide_hash(key));
+        }
     }
 
     /// Stores a labelled entry in the place of its key's old one, and evicts to make room. One that

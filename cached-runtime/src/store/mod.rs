@@ -10,7 +10,9 @@
 mod eviction;
 mod garbage;
 mod locked;
+mod prefetch;
 mod readers;
+mod reading;
 mod table;
 
 use std::any::TypeId;
@@ -24,12 +26,14 @@ use eviction::{Eviction, Resident};
 pub(crate) use garbage::Garbage;
 use garbage::Limbo;
 pub(crate) use locked::Locked;
-use readers::{Apart, Hits, OwnHits};
+use readers::Hits;
+pub(crate) use readers::Missed;
+pub(crate) use reading::Reading;
 use table::{Directory, Table};
 
 use crate::base::key::Key;
 use crate::base::sync::{AtomicPtr, Mutex};
-use crate::model::{Entry, Meta, Record, Tick, Usage};
+use crate::model::{Entry, Meta, Tick, Usage};
 
 /// Entries by key, and some state `S` of the owner's that changes under the same lock.
 pub(crate) struct Store<S> {
@@ -40,9 +44,11 @@ pub(crate) struct Store<S> {
     value_type: TypeId,
     capacity: usize,
     hits: Hits,
-    writers: Apart<Writers<S>>,
+    writers: Writers<S>,
 }
 
+/// On cache lines that no hit reads.
+#[repr(align(64))]
 struct Writers<S> {
     locked: Mutex<(Shelf, S)>,
     limbo: Limbo,
@@ -76,19 +82,24 @@ impl<S> Store<S> {
             value_type,
             capacity,
             hits: Hits::new(),
-            writers: Apart(Writers {
+            writers: Writers {
                 locked: Mutex::new((shelf, state)),
                 limbo: Limbo::default(),
-            }),
+            },
         }
     }
 
     #[inline(always)]
     fn wide_hash(&self, key: &Key) -> u64 {
-        // Spelled out for short keys, because `hash_one` is not inlined.
-        let Some([low, high]) = key.words() else {
-            return self.hasher.hash_one(key);
-        };
+        match key.words() {
+            Some(words) => self.hash_words(words),
+            None => self.hasher.hash_one(key),
+        }
+    }
+
+    /// Spelled out for short keys, because `hash_one` is not inlined.
+    #[inline(always)]
+    fn hash_words(&self, [low, high]: [u128; 2]) -> u64 {
         let mut hasher = self.hasher.build_hasher();
         hasher.write_u128(low);
         hasher.write_u128(high);
@@ -108,7 +119,7 @@ impl<S> Store<S> {
     /// # Safety
     /// The caller holds the lock, or is the search of a read.
     #[inline(always)]
-    unsafe fn find(&self, key: &Key, hash: u64) -> Option<*const Meta> {
+    unsafe fn find(&self, hash: u64, is_key: impl Fn(&Key) -> bool + Copy) -> Option<*const Meta> {
         // SAFETY: the shelf owns the directory, its segments and their entries, and frees none of
         // them under the lock or during a search.
         let found = unsafe {
@@ -116,34 +127,33 @@ impl<S> Store<S> {
             directory.find(
                 hash,
                 #[inline(always)]
-                move |meta: *mut Meta| key.matches(&(*meta).key),
+                move |meta: *mut Meta| is_key(&(*meta).key),
             )
         };
         found.map(|meta| meta.as_ptr().cast_const())
     }
 
-    /// Lends a key's record to `visit`, without the lock. `visit` may use any store, this one too.
-    /// Reads are calls, so one within another ends first.
-    #[inline(always)]
-    pub(crate) fn read<V: 'static, R>(
-        &self,
-        key: &Key,
-        visit: impl FnOnce(&Record<V>, HitCounter<'_>) -> Option<R>,
-    ) -> Option<R> {
-        assert!(self.value_type == TypeId::of::<V>());
+    /// Finds a key's entry, without the lock. Any store may be used while it is held, this one too.
+    #[inline]
+    pub(crate) fn read(&self, key: &Key) -> Option<Reading<'_, S>> {
         let hash = self.wide_hash(key);
-        readers::read(
+        // SAFETY: this is the search of a read.
+        let search = || unsafe { self.find(hash, |stored| key.matches(stored)) };
+        Some(Reading::new(self, readers::read(true, search).ok()?, hash))
+    }
+
+    /// The shortcut of [`Self::read`], for a short key on a thread that has read before.
+    #[inline(always)]
+    pub(crate) fn glance(&self, key: &Key) -> Result<Reading<'_, S>, Missed> {
+        let words = key.words().ok_or(Missed::Unsure)?;
+        let hash = self.hash_words(words);
+        let held = readers::read(
+            false,
             // SAFETY: this is the search of a read.
             #[inline(always)]
-            || unsafe { self.find(key, hash) },
-            #[inline(always)]
-            |meta, own| {
-                // SAFETY: the read holds the entry. The pointer is to a whole `repr(C)` record, and
-                // `insert` admits only values of `value_type`, which is `V`.
-                let record = unsafe { &*meta.cast() };
-                visit(record, HitCounter(&self.hits, own))
-            },
-        )
+            || unsafe { self.find(hash, move |stored| stored.has_words(words)) },
+        )?;
+        Ok(Reading::new(self, held, hash))
     }
 
     /// Tells the eviction policy that an entry was used.
@@ -157,7 +167,7 @@ impl<S> Store<S> {
     }
 
     fn limbo(&self) -> &Limbo {
-        &self.writers.0.limbo
+        &self.writers.limbo
     }
 
     /// Fresh and stale hits so far.
@@ -182,16 +192,6 @@ impl Resident for Entry {
     #[inline]
     fn usage(&self) -> &Usage {
         &self.meta().usage
-    }
-}
-
-/// Counts a read as a hit.
-pub(crate) struct HitCounter<'a>(&'a Hits, &'a OwnHits);
-
-impl HitCounter<'_> {
-    #[inline(always)]
-    pub(crate) fn count(self, stale: bool) {
-        self.0.count(self.1, stale);
     }
 }
 

@@ -1,7 +1,7 @@
 use std::any::TypeId;
 use std::sync::Arc;
 
-use super::{Entry, Locked, Store};
+use super::{Entry, Locked, Reading, Store};
 use crate::base::key::{Key, KeyWriter};
 
 fn key(id: u64) -> Key {
@@ -27,12 +27,12 @@ fn write(store: &Store<()>, change: impl FnOnce(&mut Locked<'_, ()>)) {
 }
 
 fn read(store: &Store<()>, id: u64, visit: impl FnOnce(&Arc<u64>)) -> bool {
-    let found = store.read(&key(id), |record, hit| {
-        hit.count(false);
-        visit(&record.value);
-        Some(())
-    });
-    found.is_some()
+    let reading = store.glance(&key(id)).ok().or_else(|| store.read(&key(id)));
+    let visit = |reading: Reading<'_, ()>| {
+        reading.count_as_hit(false);
+        visit(reading.value());
+    };
+    reading.map(visit).is_some()
 }
 
 /// Collects until `is_done`. Another test's thread may be stopped in the midst of a search.
@@ -59,6 +59,36 @@ fn a_read_keeps_its_own_value_alive_and_no_other() {
     }));
     collect_until(&store, || Arc::strong_count(&value) == 1);
     assert!(!store.lock().has_garbage());
+}
+
+#[test]
+fn a_read_keeps_its_value_when_an_earlier_one_ends_first() {
+    let (store, first, second) = (store(100), Arc::new(7), Arc::new(8));
+    insert(&store, 1, first.clone());
+    insert(&store, 2, second.clone());
+    let [earlier, later] = [1, 2].map(|id| store.read(&key(id)).unwrap());
+    drop(earlier);
+    write(&store, |locked| locked.clear());
+    collect_until(&store, || Arc::strong_count(&first) == 1);
+    assert_eq!(Arc::strong_count(later.value::<Arc<u64>>()), 2);
+}
+
+#[test]
+fn counts_of_two_bytes_carry_over_and_never_seem_to_fall() {
+    const HITS: u64 = 3 << 16 | 5;
+    let store = store(1);
+    insert(&store, 1, Arc::new(1));
+    std::thread::scope(|threads| {
+        let reader = threads.spawn(|| {
+            (0..HITS).for_each(|_| store.read(&key(1)).unwrap().count_as_hit(true));
+        });
+        let mut last = 0;
+        while !reader.is_finished() {
+            let (_, stale) = store.hits();
+            assert!(std::mem::replace(&mut last, stale) <= stale);
+        }
+    });
+    assert_eq!(store.hits(), (0, HITS));
 }
 
 #[test]

@@ -18,6 +18,7 @@ use super::{
 use crate::base::key::Key;
 use crate::engine::{Front, Hit, Ids, Item, Loaded, Loader, Mode, Served, Waiter, Wanted};
 use crate::model::Entry;
+use crate::store::Missed;
 use crate::{Source, WarmReport};
 
 /// An option of a batch, which is evaluated with the arguments `A` and a list of one id.
@@ -162,24 +163,28 @@ where
         option(self.arguments.clone(), vec![self.keyed.ids()[item].clone()])
     }
 
-    /// Gives the map if memory has every id, and else keeps what there is, and what is wanted. `first`
-    /// is the result for the first id, if that has been read.
+    /// Gives the map if memory has every id, and else keeps what there is, and what is wanted.
     #[inline(never)]
-    fn read_memory(&mut self, mut first: Option<Option<(Option<V>, Hit)>>) -> Option<H::Value> {
+    fn read_memory(&mut self) -> Option<H::Value> {
         if self.is_bypassed() {
             return None;
         }
         let (engine, ids) = (self.handle.engine(), self.keyed.ids());
         let (mut found, mut wanted) = (Vec::with_capacity(ids.len()), Vec::new());
         for (item, key) in self.keyed.keys().iter().enumerate() {
-            let hit = first.take().unwrap_or_else(|| engine.hit(key));
-            let Some((value, hit)) = hit else {
+            let hit = match engine.quick_hit(key) {
+                Ok(reading) => Some((Hit::quiet(reading.meta()), reading)),
+                Err(Missed::Unsure) => engine.hit(key).map(|(reading, hit)| (hit, reading)),
+                Err(Missed::Absent) => None,
+            };
+            let Some((hit, reading)) = hit else {
                 wanted.push((item, None));
                 continue;
             };
             wanted.extend(hit.refresh.map(|_| (item, Some(hit))));
             // An inline caller runs the refresh that it drew, and takes its result.
             if hit.refresh.is_none() || !G::Body::INLINE {
+                let value = reading.value::<Option<V>>().clone();
                 found.extend(value.map(|value| (ids[item].clone(), value)));
             }
         }
@@ -308,17 +313,18 @@ where
         if self.miss.is_some() {
             return None;
         }
-        let map = match &self.keyed.list {
+        let quick = match &self.keyed.list {
             // Memory holds nothing for a key that is bypassed.
-            List::One(id, key) => match self.handle.engine().hit::<Option<V>>(key) {
-                Some((Some(value), Hit { refresh: None, .. })) => {
-                    BatchMap::of_one(id.clone(), value)
-                }
-                Some((None, Hit { refresh: None, .. })) => std::iter::empty().collect(),
-                hit => self.read_memory(Some(hit))?,
+            List::One(id, key) => match self.handle.engine().quick_hit(key) {
+                Ok(reading) => Some(match reading.value::<Option<V>>() {
+                    Some(value) => BatchMap::of_one(id.clone(), value.clone()),
+                    None => std::iter::empty().collect(),
+                }),
+                Err(_) => None,
             },
-            List::Many(..) => self.read_memory(None)?,
+            List::Many(..) => None,
         };
+        let map = quick.or_else(|| self.read_memory())?;
         // A batch has no one source, and `BatchCall` shows none.
         Some((H::join(Ok(map)), Trace::ageless(Source::Memory)))
     }

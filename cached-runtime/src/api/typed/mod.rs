@@ -5,6 +5,7 @@ mod body;
 mod handle;
 mod keyed;
 mod map;
+mod one_key;
 mod per_call;
 mod refused;
 mod report;
@@ -27,8 +28,7 @@ pub use single::Single;
 
 use crate::base::clock::Time;
 use crate::base::key::Key;
-use crate::engine::Mode;
-use crate::model::Entry;
+use crate::engine::{Hit, Mode, Served};
 use crate::{Outcome, Source};
 
 mod sealed {
@@ -76,13 +76,27 @@ pub struct Trace {
 }
 
 impl Trace {
-    fn of(entry: &Entry, source: Source) -> Self {
-        Self {
-            source,
-            born: Some(entry.meta().life().born),
+    #[inline]
+    fn of(served: &Served) -> Self {
+        match served {
+            Served::Value(entry, source) => Self {
+                source: *source,
+                born: Some(entry.meta().life().born),
+            },
+            Served::Error(_, source) => Self::ageless(*source),
+            Served::Fallback | Served::Failed => Self::ageless(Source::Fallback),
         }
     }
 
+    #[inline(always)]
+    fn of_hit(hit: Hit) -> Self {
+        Self {
+            source: hit.source,
+            born: Some(hit.born),
+        }
+    }
+
+    #[inline]
     fn ageless(source: Source) -> Self {
         Self { source, born: None }
     }

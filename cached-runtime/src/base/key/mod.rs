@@ -95,13 +95,18 @@ impl Key {
         fn equal(a: &Key, b: &Key) -> bool {
             a == b
         }
-        match (self.words(), stored.words()) {
-            (Some(a), Some(b)) => (a[0] ^ b[0]) | (a[1] ^ b[1]) == 0,
-            (Some(_), None) => false,
-            (None, _) => equal(self, stored),
+        match self.words() {
+            Some(words) => stored.has_words(words),
+            None => equal(self, stored),
         }
     }
 
+    #[inline(always)]
+    pub(crate) fn has_words(&self, [low, high]: [u128; 2]) -> bool {
+        (self.words()).is_some_and(|own| (own[0] ^ low) | (own[1] ^ high) == 0)
+    }
+
+    #[inline]
     pub(crate) fn is_known(&self) -> bool {
         *self != Self::UNKNOWN
     }

@@ -81,6 +81,7 @@ const LONGEST_DRAW: f64 = 37.0;
 pub(crate) const LONGEST_PROVISIONAL: Duration = Duration::from_secs(10);
 
 /// How long such a value is fresh, when it is the last of so many in a row.
+#[inline]
 pub(crate) fn provisional_ttl(in_a_row: u8) -> Option<Duration> {
     let doubled = Duration::from_secs(1 << in_a_row.checked_sub(1)?.min(4));
     Some(doubled.min(LONGEST_PROVISIONAL))
@@ -91,6 +92,7 @@ pub(crate) const LONGEST_BACKOFF: Duration = Duration::from_secs(10);
 
 impl Policy {
     /// A value's ttl, given its call's own ttl, if any, and a draw from `[0, 1)`.
+    #[inline]
     pub(crate) fn draw_ttl(
         &self,
         own: Option<Duration>,
@@ -126,6 +128,7 @@ impl Policy {
     }
 
     /// Until the coarse clock shows this time, the value is fresh whatever is drawn.
+    #[inline]
     pub(crate) fn quiet_until(&self, life: Life) -> Time {
         let lead = (self.beta > 0.0).then(|| self.lead(life, LONGEST_DRAW));
         life.expires - lead.unwrap_or_default() - COARSE_LAG
@@ -137,6 +140,7 @@ impl Policy {
     }
 
     /// How long past expiry a value is of any use.
+    #[inline]
     pub(crate) fn grace(&self) -> Duration {
         self.stale.max(self.stale_if_error)
     }
@@ -148,6 +152,8 @@ impl Policy {
     }
 }
 
+/// It stops at 584 years, as [`Time`] does.
+#[inline]
 fn seconds(seconds: f64) -> Duration {
-    Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX)
+    Duration::from_nanos((seconds * 1e9 + 0.5) as u64)
 }

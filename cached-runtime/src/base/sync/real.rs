@@ -15,11 +15,27 @@ pub(crate) use parking_lot::{Mutex, MutexGuard};
 use tokio::runtime::{Builder, Handle, Id, Runtime};
 pub(crate) use tokio::time::Sleep;
 
+use crate::base::OnDrop;
+
 thread_local! {
     /// The thread's own runtime cannot run while this is set.
     static IS_BLOCKED: Cell<bool> = const { Cell::new(false) };
     /// The runtime that this thread last found to have timers.
     static HAS_TIMERS: Cell<Option<Id>> = const { Cell::new(None) };
+}
+
+/// Takes a lock that is held for less time than it takes to yield the core.
+#[inline]
+pub(crate) fn lock_eagerly<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    #[cold]
+    fn spin<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+        let attempt = |_| {
+            (0..4).for_each(|_| std::hint::spin_loop());
+            (!mutex.is_locked()).then(|| mutex.try_lock())?
+        };
+        (0..32).find_map(attempt).unwrap_or_else(|| mutex.lock())
+    }
+    mutex.try_lock().unwrap_or_else(|| spin(mutex))
 }
 
 static OWN_RUNTIME: OnceLock<Runtime> = OnceLock::new();
@@ -94,15 +110,14 @@ pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
 }
 
 fn park_on<T>(future: impl Future<Output = T>) -> T {
-    struct Restore(bool);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            IS_BLOCKED.set(self.0);
-        }
-    }
-    let _restore = Restore(IS_BLOCKED.replace(true));
+    let outer = IS_BLOCKED.replace(true);
+    let _restore = OnDrop::new(|| IS_BLOCKED.set(outer));
     // A task that has spent its budget would otherwise be told to yield, which it cannot here.
     let mut future = pin!(tokio::task::coop::unconstrained(future));
+    // Most calls run their own body and end here, with no need of a waker.
+    if let Poll::Ready(output) = (future.as_mut()).poll(&mut Context::from_waker(Waker::noop())) {
+        return output;
+    }
     let unparker = Arc::new(Unparker {
         thread: thread::current(),
         is_woken: AtomicBool::new(false),

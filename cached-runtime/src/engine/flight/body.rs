@@ -11,9 +11,9 @@ use slab::Slab;
 use tracing::Span;
 
 use super::{Failure, Flight, Recording};
-use crate::base::Signal;
 use crate::base::clock::Time;
 use crate::base::sync::{Mutex, thread_local};
+use crate::base::{OnDrop, Signal};
 use crate::engine::limits::{Permit, Priority};
 
 thread_local! {
@@ -21,6 +21,7 @@ thread_local! {
     static CURRENT: RefCell<Option<Arc<RunningBody>>> = const { RefCell::new(None) };
     /// Its `tracker`, or 0 outside a body and within an untracked call.
     static TRACKER: Cell<u64> = const { Cell::new(0) };
+    static LAST_TRACKER: Cell<u64> = const { Cell::new(0) };
     static SHEDDING: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -30,18 +31,25 @@ pub(crate) fn tracker() -> u64 {
     TRACKER.with(Cell::get)
 }
 
+/// An odd number, as good as random. Each thread starts at a random one and takes large steps.
+fn new_tracker() -> u64 {
+    LAST_TRACKER.with(|last| {
+        last.set(match last.get() {
+            0 => rand::random::<u64>() | 1,
+            odd => odd.wrapping_add(0x9E37_79B9_7F4A_7C16),
+        });
+        last.get()
+    })
+}
+
 /// Runs `code` with nothing recorded for the current body.
 pub(crate) fn untracked<T>(code: impl FnOnce() -> T) -> T {
-    struct Restore(u64);
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            TRACKER.with(|tracker| tracker.set(self.0));
-        }
-    }
-    let _restore = Restore(TRACKER.with(Cell::take));
+    let outer = TRACKER.with(Cell::take);
+    let _restore = OnDrop::new(|| TRACKER.with(|tracker| tracker.set(outer)));
     code()
 }
 
+#[inline]
 fn current() -> Option<Arc<RunningBody>> {
     CURRENT.with(|current| current.borrow().clone())
 }
@@ -108,6 +116,7 @@ impl Gate {
 }
 
 impl RunningBody {
+    #[inline]
     pub(in crate::engine) fn new(
         started: Time,
         permit: Option<Permit>,
@@ -121,7 +130,7 @@ impl RunningBody {
         Arc::new(Self {
             started,
             recording: Mutex::new(Recording::new()),
-            tracker: rand::random::<u64>() | 1,
+            tracker: new_tracker(),
             rechecks: AtomicU8::new(if kind.is_recheck { 10 } else { 0 }),
             kind,
             span,
@@ -131,6 +140,7 @@ impl RunningBody {
     }
 
     /// Polls the body as the current one, and catches its panic.
+    #[inline]
     pub(crate) fn poll<T>(
         self: &Arc<Self>,
         cx: &mut Context<'_>,
@@ -157,6 +167,7 @@ impl RunningBody {
         Poll::Pending
     }
 
+    #[inline]
     fn poll_as_current<T>(
         self: &Arc<Self>,
         cx: &mut Context<'_>,
@@ -211,13 +222,8 @@ impl RunningBody {
 
     /// Drops a body that is shed, and with it the loads that only it was awaiting.
     pub(crate) fn shed(body: impl Sized) {
-        struct Restore(bool);
-        impl Drop for Restore {
-            fn drop(&mut self) {
-                SHEDDING.with(|shedding| shedding.set(self.0));
-            }
-        }
-        let _restore = Restore(SHEDDING.with(|shedding| shedding.replace(true)));
+        let outer = SHEDDING.with(|shedding| shedding.replace(true));
+        let _restore = OnDrop::new(|| SHEDDING.with(|shedding| shedding.set(outer)));
         drop(body);
     }
 
@@ -252,6 +258,7 @@ pub(crate) struct Awaiting {
 impl Awaiting {
     /// `None` outside a body. Look for a cycle afterwards, so that of two bodies which close one at
     /// once, one sees it.
+    #[inline]
     pub(in crate::engine) fn new(flight: &Arc<Flight>) -> Option<Self> {
         let body = current()?;
         let place = body.awaits.lock().insert(flight.clone());

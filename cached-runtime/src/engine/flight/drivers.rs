@@ -3,10 +3,36 @@
 use std::sync::Arc;
 
 use super::waiters::raise;
-use super::{Ending, Flight, State};
+use super::{Ending, Flight, Seat, State};
 use crate::base::Signal;
+use crate::model::{Cause, Entry};
+
+/// The first caller and the first driver of a flight, by their signals, where they come with it.
+pub(crate) struct Crew<'a> {
+    pub(crate) caller: &'a Arc<Signal>,
+    pub(crate) driver: &'a Arc<Signal>,
+}
+
+impl Crew<'_> {
+    /// The caller's place.
+    pub(crate) const PLACE: usize = 0;
+    /// The driver's number.
+    pub(crate) const DRIVER: u32 = 1;
+}
 
 impl State {
+    /// For a flight that nobody else has yet.
+    #[inline]
+    pub(super) fn ready(&mut self, old: Option<Entry>, cause: Cause, crew: Option<Crew<'_>>) {
+        (self.old, self.waiters.is_background) = (old, cause != Cause::Miss);
+        if let Some(Crew { caller, driver }) = crew {
+            let driver = self.enlist(driver, None);
+            let place = (self.waiters).insert(Seat::new(caller.clone(), 0, true, Some(driver)));
+            debug_assert_eq!((place, driver), (Crew::PLACE, Crew::DRIVER));
+        }
+    }
+
+    #[inline]
     fn enlist(&mut self, signal: &Arc<Signal>, place: Option<usize>) -> u32 {
         self.drivers_ever += 1;
         self.drivers.push((self.drivers_ever, signal.clone()));

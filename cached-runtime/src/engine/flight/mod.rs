@@ -29,6 +29,7 @@ use smallvec::SmallVec;
 
 pub(crate) use body::untracked;
 pub(super) use body::{Awaiting, BodyKind, RunningBody, tracker};
+pub(super) use drivers::Crew;
 pub(super) use failure::{Failure, SharedError};
 pub(super) use recent_failures::{Kept, RecentFailures};
 pub(super) use recording::{Read, Recording};
@@ -112,6 +113,7 @@ impl State {
 }
 
 impl Flight {
+    #[inline]
     pub(super) fn ending(&self) -> Option<&Ending> {
         self.ending.get()
     }
@@ -124,7 +126,12 @@ impl Flight {
     /// Tells the waiters, and the drivers but the one that ended the flight.
     pub(super) fn wake(&self, ender: u32) {
         let mut state = self.state.lock();
-        state.drivers.retain(|(number, _)| *number != ender);
+        let own = state
+            .drivers
+            .iter()
+            .position(|(number, _)| *number == ender);
+        own.into_iter()
+            .for_each(|own| drop(state.drivers.remove(own)));
         let seats = state.waiters.take_seats();
         let others = (!state.drivers.is_empty()).then(|| state.driver_signals().collect());
         drop(state);
@@ -215,9 +222,12 @@ impl Flight {
     }
 
     pub(super) fn add_body(&self, body: &Arc<RunningBody>) {
-        let bodies = &mut self.state.lock().bodies;
-        bodies.retain(|body| body.strong_count() > 0);
-        bodies.push(Arc::downgrade(body));
+        let state = &mut *self.state.lock();
+        state.begun = true;
+        if !state.bodies.is_empty() {
+            state.bodies.retain(|body| body.strong_count() > 0);
+        }
+        state.bodies.push(Arc::downgrade(body));
     }
 
     fn bodies(&self) -> impl Iterator<Item = Arc<RunningBody>> + use<> {

@@ -8,8 +8,12 @@ use crate::base::clock::{self, Time};
 use crate::base::key::Key;
 use crate::model::tokens::Tags;
 
+/// Most functions never have one.
 #[derive(Default)]
-pub(crate) struct RecentFailures {
+pub(crate) struct RecentFailures(Option<Box<Table>>);
+
+#[derive(Default)]
+struct Table {
     places: HashMap<Key, usize>,
     kept: Slab<Kept>,
     /// A user's error must not be dropped under the engine's lock, so it waits here.
@@ -24,15 +28,49 @@ pub(crate) struct Kept {
 }
 
 impl RecentFailures {
+    #[inline]
     pub(crate) fn get(&self, key: &Key) -> Option<&Kept> {
+        self.0.as_ref()?.get(key)
+    }
+
+    /// `draw` gives a number in `[0, 1)`.
+    pub(crate) fn insert(&mut self, kept: Kept, capacity: usize, draw: impl FnOnce() -> f64) {
+        self.0.get_or_insert_default().insert(kept, capacity, draw);
+    }
+
+    #[inline]
+    pub(crate) fn remove(&mut self, key: &Key) {
+        self.0.iter_mut().for_each(|table| table.remove(key));
+    }
+
+    pub(crate) fn clear(&mut self) {
+        if let Some(table) = &mut self.0 {
+            table.places.clear();
+            table.forgotten.extend(table.kept.drain());
+        }
+    }
+
+    /// Forgets those that have run out, and says when the next one does.
+    pub(crate) fn expire(&mut self, now: Time) -> Time {
+        (self.0.as_mut()).map_or(Time::NEVER, |table| table.expire(now))
+    }
+
+    #[inline]
+    pub(crate) fn take_forgotten(&mut self) -> Option<Vec<Kept>> {
+        Some(std::mem::take(&mut self.0.as_mut()?.forgotten))
+    }
+}
+
+impl Table {
+    fn get(&self, key: &Key) -> Option<&Kept> {
         let kept = &self.kept[*self.places.get(key)?];
         (clock::now() < kept.until && kept.tags.hold() && kept.failure.dependencies().hold())
             .then_some(kept)
     }
 
     /// When there are too many, a random one is forgotten. Forgetting the oldest would keep none of
-    /// a loop over slightly more keys. `draw` gives a number in `[0, 1)`.
-    pub(crate) fn insert(&mut self, kept: Kept, capacity: usize, draw: impl FnOnce() -> f64) {
+    /// a loop over slightly more keys.
+    fn insert(&mut self, kept: Kept, capacity: usize, draw: impl FnOnce() -> f64) {
         self.remove(&kept.key);
         // A function that keeps no values may still have many keys.
         let room = if capacity == 0 {
@@ -49,7 +87,7 @@ impl RecentFailures {
         self.places.insert(kept.key.clone(), self.kept.insert(kept));
     }
 
-    pub(crate) fn remove(&mut self, key: &Key) {
+    fn remove(&mut self, key: &Key) {
         if !self.places.is_empty() {
             let place = self.places.remove(key);
             self.forgotten
@@ -57,13 +95,7 @@ impl RecentFailures {
         }
     }
 
-    pub(crate) fn clear(&mut self) {
-        self.places.clear();
-        self.forgotten.extend(self.kept.drain());
-    }
-
-    /// Forgets those that have run out, and says when the next one does.
-    pub(crate) fn expire(&mut self, now: Time) -> Time {
+    fn expire(&mut self, now: Time) -> Time {
         let expired: Vec<_> = self
             .places
             .extract_if(|_, place| self.kept[*place].until <= now)
@@ -77,9 +109,5 @@ impl RecentFailures {
         self.kept.shrink_to_fit();
         let ends = self.kept.iter().map(|(_, kept)| kept.until);
         ends.min().unwrap_or(Time::NEVER)
-    }
-
-    pub(crate) fn take_forgotten(&mut self) -> Vec<Kept> {
-        std::mem::take(&mut self.forgotten)
     }
 }

@@ -6,7 +6,6 @@
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
-use smallvec::SmallVec;
 
 use crate::base::key::Key;
 use crate::model::spec::Spec;
@@ -14,6 +13,9 @@ use crate::model::tokens::{Dependencies, Kind, Marks, Moment, Name, Tags, Token,
 
 /// The most keys and tags that a value depends on exactly.
 const MOST_EXACT: usize = 1000;
+
+/// The reads that are gathered before their tokens are taken.
+const MOST_UNRESOLVED: usize = 32;
 
 /// One use of a cached function.
 pub(crate) struct Read {
@@ -27,7 +29,7 @@ pub(crate) struct Read {
 pub(crate) struct Recording {
     began: Moment,
     pub(crate) marks: Marks,
-    reads: SmallVec<[Read; 4]>,
+    reads: Vec<Read>,
     /// Most bodies never need it.
     resolved: Option<Box<Resolved>>,
 }
@@ -59,15 +61,17 @@ struct Group {
 }
 
 impl Recording {
+    #[inline]
     pub(crate) fn new() -> Self {
         Self {
             began: Moment::now(),
             marks: Marks::default(),
-            reads: SmallVec::new(),
+            reads: Vec::new(),
             resolved: None,
         }
     }
 
+    #[inline]
     pub(crate) fn is_empty(&self) -> bool {
         self.reads.is_empty() && self.resolved.is_none()
     }
@@ -91,7 +95,7 @@ impl Recording {
             .as_ref()
             .is_some_and(|r| r.is_wide(read.spec.family()));
         self.reads.push(read);
-        if self.reads.len() == self.reads.inline_size() * 8 {
+        if self.reads.len() == MOST_UNRESOLVED {
             self.resolve(registry);
         }
         is_wide

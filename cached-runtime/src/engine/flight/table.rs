@@ -4,7 +4,7 @@ use foldhash::HashMap;
 use slab::Slab;
 use smallvec::SmallVec;
 
-use super::{Flight, State};
+use super::{Crew, Flight};
 use crate::base::clock::Time;
 use crate::base::key::Key;
 use crate::base::sync::Mutex;
@@ -23,6 +23,7 @@ pub(crate) struct FlightTable {
 }
 
 impl FlightTable {
+    #[inline]
     pub(crate) fn of(&self, key: &Key) -> &[Arc<Flight>] {
         match &self.lone {
             Some(lone) if lone.key == *key => std::slice::from_ref(lone),
@@ -35,6 +36,7 @@ impl FlightTable {
     }
 
     /// The flight that a new caller joins.
+    #[inline]
     pub(crate) fn newest(&mut self, key: &Key) -> Option<Arc<Flight>> {
         let newest = self.of(key).last()?.clone();
         if newest.tags.hold() {
@@ -51,10 +53,12 @@ impl FlightTable {
         tags: Tags,
         old: Option<Entry>,
         opened: Time,
+        crew: Option<Crew<'_>>,
     ) -> Arc<Flight> {
-        let mut state = State::default();
-        (state.old, state.waiters.is_background) = (old, cause != Cause::Miss);
-        let flight = Arc::new(Flight {
+        // Many caches only ever have one.
+        self.running
+            .reserve_exact(usize::from(self.running.capacity() == 0));
+        let mut flight = Arc::new(Flight {
             key: key.clone(),
             cause,
             tags,
@@ -62,8 +66,10 @@ impl FlightTable {
             moment: Moment::now(),
             place: self.running.insert(opened),
             ending: OnceLock::new(),
-            state: Mutex::new(state),
+            state: Mutex::default(),
         });
+        let state = &mut Arc::get_mut(&mut flight).expect("it is new").state;
+        state.get_mut().ready(old, cause, crew);
         if self.lone.is_none() && !self.attached.contains_key(key) {
             self.lone = Some(flight.clone());
         } else {

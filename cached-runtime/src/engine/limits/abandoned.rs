@@ -11,13 +11,13 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
 
 use crate::base::Signal;
 use crate::base::clock::{self, Time};
-use crate::base::sync::Mutex;
+use crate::base::sync::{Mutex, MutexGuard};
 
 /// This many are always allowed.
 const FLOOR: usize = 16;
@@ -31,7 +31,8 @@ pub(crate) type Rank = (bool, Reverse<(Time, u64)>);
 pub(crate) struct AbandonedLoads {
     awaited: AtomicUsize,
     most_awaited: AtomicUsize,
-    state: Mutex<State>,
+    /// Many functions never have one.
+    state: OnceLock<Box<Mutex<State>>>,
 }
 
 #[derive(Default)]
@@ -47,7 +48,12 @@ struct State {
 }
 
 impl AbandonedLoads {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.get_or_init(Box::default).lock()
+    }
+
     /// Callers await one more load.
+    #[inline]
     pub(crate) fn add_awaited(&self) {
         let awaited = self.awaited.fetch_add(1, Relaxed) + 1;
         if awaited > self.most_awaited.load(Relaxed) {
@@ -55,6 +61,7 @@ impl AbandonedLoads {
         }
     }
 
+    #[inline]
     pub(crate) fn remove_awaited(&self) {
         self.awaited.fetch_sub(1, Relaxed);
     }
@@ -66,7 +73,7 @@ impl AbandonedLoads {
         opened: Time,
         signal: &Arc<Signal>,
     ) -> Rank {
-        let mut state = self.state.lock();
+        let mut state = self.state();
         if state.loads.is_empty() {
             self.most_awaited.store(self.awaited.load(Relaxed), Relaxed);
         }
@@ -90,7 +97,7 @@ impl AbandonedLoads {
 
     /// Notes how an abandoned load ended.
     pub(crate) fn report(&self, has_values: bool) {
-        let mut state = self.state.lock();
+        let mut state = self.state();
         state.failures = if has_values {
             0
         } else {
@@ -102,11 +109,11 @@ impl AbandonedLoads {
     }
 
     pub(crate) fn is_shed(&self, rank: Rank) -> bool {
-        !self.state.lock().loads.contains_key(&rank)
+        !self.state().loads.contains_key(&rank)
     }
 
     pub(crate) fn remove(&self, rank: Rank) {
-        let mut state = self.state.lock();
+        let mut state = self.state();
         if state.loads.remove(&rank).is_some() {
             state.room = state.room.saturating_sub(1);
         }

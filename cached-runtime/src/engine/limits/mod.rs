@@ -6,7 +6,7 @@ mod hedge;
 mod limiter;
 mod queue;
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 pub(super) use abandoned::{AbandonedLoads, Rank};
@@ -25,7 +25,7 @@ use crate::model::Stats;
 pub(super) struct Limits {
     /// `None` with neither `max_loads` nor an `Origin`.
     lane: Option<Arc<Lane>>,
-    pub(super) hedge: Arc<HedgeLimit>,
+    hedge: OnceLock<Arc<HedgeLimit>>,
     pub(super) abandoned: AbandonedLoads,
     /// Kept only under `load_timeout`.
     last_success: Option<SharedTime>,
@@ -37,12 +37,17 @@ impl Limits {
         let max_loads = policy.max_loads.unwrap_or(usize::MAX);
         Self {
             lane: limiter.map(|limiter| Arc::new(Lane::new(limiter, max_loads))),
-            hedge: Arc::default(),
+            hedge: OnceLock::new(),
             abandoned: AbandonedLoads::default(),
             last_success: policy.load_timeout.map(|_| SharedTime::default()),
         }
     }
 
+    pub(super) fn hedge(&self) -> &Arc<HedgeLimit> {
+        self.hedge.get_or_init(Arc::default)
+    }
+
+    #[inline]
     pub(super) fn needs_permits(&self) -> bool {
         self.lane.is_some()
     }
@@ -56,6 +61,7 @@ impl Limits {
     }
 
     /// Notes the end of a load: whether the origin `answered`, with a value or a lasting error.
+    #[inline]
     pub(super) fn report(&self, answered: bool) {
         if let Some(last_success) = self.last_success.as_ref().filter(|_| answered) {
             last_success.set(clock::now());

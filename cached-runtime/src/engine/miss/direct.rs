@@ -38,7 +38,6 @@ fn begin(attempt: &Attempt, at: Time) -> Arc<RunningBody> {
         permit: None,
         is_merged: false,
     };
-    attempt.flight.begin();
     attempt.engine.counters.count_load(1);
     run::begin(&attempt.engine, slice::from_ref(attempt), start)
 }

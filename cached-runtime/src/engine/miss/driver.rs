@@ -217,7 +217,7 @@ impl Driver {
             && clock::now() >= overdue
             && (self.admission.warming.is_some() || self.admission.is_urgent())
         {
-            let permit = self.engine.limits.hedge.try_take(policy.wait_timeout);
+            let permit = self.engine.limits.hedge().try_take(policy.wait_timeout);
             self.role = permit.map_or(Role::First, Role::Hedge);
         }
         for (place, attempt) in self.attempts.iter_mut().enumerate() {

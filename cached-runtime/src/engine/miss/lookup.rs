@@ -1,14 +1,13 @@
 //! The steps that change the table of flights. Each holds the lock once, and runs no user code.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use super::Mode;
 use crate::base::Source;
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
-use crate::engine::flight::{Ending, Failure, Flight, Kept, RunningBody};
+use crate::engine::flight::{Crew, Ending, Failure, Flight, Kept, RunningBody};
 use crate::engine::{Engine, Hit, Locked};
 use crate::model::tokens::Tags;
 use crate::model::{Cause, Entry};
@@ -21,7 +20,7 @@ pub(super) enum Lookup {
     /// The origin is failing, and this old value stands in.
     StandIn(Entry),
     Joined(Arc<Flight>),
-    /// The caller must give it a driver.
+    /// The caller must give it a driver, unless it brought a crew.
     Opened(Arc<Flight>),
 }
 
@@ -48,6 +47,7 @@ impl Engine {
         mode: &Mode,
         is_failing: bool,
         now: Time,
+        crew: Option<Crew<'_>>,
     ) -> Lookup {
         if matches!(mode, Mode::Refresh) {
             // It joins no running load, so no cycle would show among the flights that it awaits.
@@ -89,7 +89,9 @@ impl Engine {
             return Lookup::Joined(flight);
         }
         old.iter().for_each(hold_refreshes);
-        Lookup::Opened(state.flights.open(key, cause, tags.clone(), old, now))
+        let flight = state.flights.open(key, cause, tags.clone(), old, now, crew);
+        locked.prefetch_for(key);
+        Lookup::Opened(flight)
     }
 
     /// Detaches a flight whose load has used something that has been invalidated since.
@@ -114,6 +116,7 @@ impl Engine {
             tags.clone(),
             beside.old(),
             clock::now(),
+            None,
         )
     }
 
@@ -149,7 +152,7 @@ impl Engine {
         hold_refreshes(&old);
         let is_free = flights.newest(key).is_none();
         let cause = hit.refresh.filter(|_| is_free)?;
-        Some(flights.open(key, cause, tags.clone(), Some(old), clock::now()))
+        Some(flights.open(key, cause, tags.clone(), Some(old), clock::now(), None))
     }
 
     /// Ends a flight, unless a driver other than `driver` has. Says whether the effect was applied.
@@ -224,10 +227,7 @@ impl Engine {
                 if !failure.is_transient() {
                     Self::drop_value(locked, key, None);
                 }
-                let earlier = locked.get(key).map_or(0, |old| {
-                    let failures = &old.meta().failures;
-                    failures.swap(failures.load(Relaxed).saturating_add(1), Relaxed)
-                });
+                let earlier = locked.get(key).map_or(0, |old| old.meta().count_failure());
                 pause(locked, self.spec.policy.backoff(earlier));
                 self.remember(locked, flight, failure);
             }

@@ -10,6 +10,7 @@ use crate::engine::Engine;
 use crate::engine::flight::{BodyKind, Failure, Flight, RunningBody, SharedError};
 use crate::engine::limits::Permit;
 use crate::engine::values::Measured;
+use crate::model::tokens::Dependencies;
 use crate::model::{Cause, LoadRecord, LoadResult};
 
 /// Why a body runs, and since when.
@@ -68,18 +69,7 @@ fn measure(
     loaded: Loaded,
     mut keep: impl FnMut(Measured),
 ) -> Result<(), Failure> {
-    let own = || engine.spec.names(&attempts[0].flight.key);
-    // Before the recording is locked, since this takes the flights' locks.
-    let is_provisional = running.recording.lock().marks.provisional > 0;
-    let olds = attempts
-        .iter()
-        .filter(|_| is_provisional)
-        .filter_map(|a| a.flight.old());
-    let repeats = olds.map(|old| old.meta().dependencies().marks().provisional);
-    let repeats = repeats.max().unwrap_or(0);
-    let mut recording = running.recording.lock();
-    let dependencies = recording.finish(attempts.len(), own, repeats, &engine.env.tags);
-    drop(recording);
+    let dependencies = dependencies(engine, attempts, running);
     Failure::catch(|| {
         let shared = |error| SharedError::new(error, dependencies.clone(), &engine.spec.hooks);
         let values = loaded.map_err(|error| Failure::Error(Arc::new(shared(error))))?;
@@ -92,4 +82,23 @@ fn measure(
         }
         Ok(())
     })?
+}
+
+/// What the body's values were made from.
+fn dependencies(engine: &Engine, attempts: &[Attempt], running: &RunningBody) -> Dependencies {
+    let mut recording = running.recording.lock();
+    if recording.is_empty() {
+        return Dependencies::default();
+    }
+    let mut repeats = 0;
+    if recording.marks.provisional > 0 {
+        // The flights' locks come before the recording's.
+        drop(recording);
+        let olds = attempts.iter().filter_map(|a| a.flight.old());
+        let in_a_row = olds.map(|old| old.meta().dependencies().marks().provisional);
+        repeats = in_a_row.max().unwrap_or(0);
+        recording = running.recording.lock();
+    }
+    let own = || engine.spec.names(&attempts[0].flight.key);
+    recording.finish(attempts.len(), own, repeats, &engine.env.tags)
 }

@@ -4,16 +4,12 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::atomic::{AtomicI32, AtomicU8, AtomicU32, AtomicU64};
 
 use super::link::{Kind, Link};
+use super::status::Status;
 use super::usage::Usage;
-use crate::base::clock::{self, Margin, SharedTime, Time};
+use crate::base::clock::{self, SharedTime, Time};
 use crate::base::key::Key;
 use crate::base::policy::{Life, Policy};
 use crate::model::tokens::{self, Dependencies, Tags};
-
-/// An invalidation of this value may have been missed.
-const DOUBTED: u8 = 1;
-/// A flight is running that will replace this value.
-const REFRESHING: u8 = 2;
 
 /// As `tags_checked`, it is later than every epoch.
 const NO_TAGS: i32 = -1;
@@ -26,15 +22,11 @@ pub(crate) struct Meta {
     load_time: f32,
     pub(super) link: Link<Rare>,
     born: Time,
+    expires: Time,
     pub(crate) usage: Usage,
     /// A copy of [`Rare::tags_checked`] that stops at the largest number that fits.
     tags_checked: AtomicI32,
-    /// How long before `expires` a read may begin to need a decision.
-    margin: Margin,
-    /// Failed loads since this value landed.
-    pub(crate) failures: AtomicU8,
-    flags: AtomicU8,
-    expires: Time,
+    status: Status,
     pub(crate) key: Key,
 }
 
@@ -47,9 +39,11 @@ pub(super) struct Rare {
     /// The tag epoch in which the tags were last seen alive.
     tags_checked: AtomicU64,
     paused_until: SharedTime,
+    failures: AtomicU8,
 }
 
 impl Meta {
+    #[inline]
     pub(super) fn new(kind: &'static Kind) -> Self {
         Self {
             references: AtomicU32::new(1),
@@ -58,9 +52,7 @@ impl Meta {
             born: Time::ZERO,
             usage: Usage::default(),
             tags_checked: AtomicI32::new(NO_TAGS),
-            margin: Margin::default(),
-            failures: AtomicU8::new(0),
-            flags: AtomicU8::new(0),
+            status: Status::default(),
             expires: Time::ZERO,
             key: Key::UNKNOWN,
         }
@@ -75,11 +67,13 @@ impl Meta {
         }
     }
 
+    #[inline]
     pub(crate) fn set_life(&mut self, life: Life, policy: &Policy) {
         (self.born, self.expires, self.load_time) = (life.born, life.expires, life.load_time);
-        self.margin.set(policy.quiet_until(life), life.expires);
+        self.status.set_quiet_until(policy.quiet_until(life));
     }
 
+    #[inline]
     pub(crate) fn set_tags(&mut self, tags: &Tags) {
         if !tags.is_empty() {
             let rare = self.link.get_mut_or_default();
@@ -89,6 +83,7 @@ impl Meta {
         }
     }
 
+    #[inline]
     pub(crate) fn set_dependencies(&mut self, dependencies: Dependencies) {
         if !dependencies.is_empty() {
             let rare = self.link.get_mut_or_default();
@@ -105,6 +100,7 @@ impl Meta {
             .unwrap_or_default()
     }
 
+    #[inline]
     pub(crate) fn dependencies(&self) -> &Dependencies {
         self.link
             .get()
@@ -129,32 +125,41 @@ impl Meta {
 
     /// No background refresh starts before this time.
     pub(crate) fn refresh_after(&self) -> Time {
-        match self.flags.load(Relaxed) & REFRESHING {
-            0 => (self.link.get()).map_or(Time::ZERO, |rare| rare.paused_until.get()),
-            _ => Time::NEVER,
+        match self.status.is_refreshing() {
+            false => (self.link.get()).map_or(Time::ZERO, |rare| rare.paused_until.get()),
+            true => Time::NEVER,
         }
     }
 
     pub(crate) fn set_refresh_after(&self, time: Time) {
         // Every refresh comes this way, and a flag spares it an allocation.
-        if time == Time::NEVER {
-            self.flags.fetch_or(REFRESHING, Relaxed);
-        } else {
+        if time != Time::NEVER {
             self.link.get_or_default().paused_until.set(time);
-            self.flags.fetch_and(!REFRESHING, Relaxed);
         }
+        self.status.set_refreshing(time == Time::NEVER);
+    }
+
+    /// Counts a failed load, and says how many came before it since this value landed.
+    pub(crate) fn count_failure(&self) -> u8 {
+        let failures = &self.link.get_or_default().failures;
+        failures.swap(failures.load(Relaxed).saturating_add(1), Relaxed)
     }
 
     /// Whether the value can be served with no further thought.
     #[inline(always)]
     pub(crate) fn is_quiet(&self, coarse_now: Time) -> bool {
-        coarse_now < self.margin.before(self.expires) && self.was_checked_in(tokens::epoch())
+        self.status.is_quiet(coarse_now) && self.copy_covers(tokens::epoch())
     }
 
     #[inline(always)]
-    pub(super) fn was_checked_in(&self, epoch: u64) -> bool {
+    fn copy_covers(&self, epoch: u64) -> bool {
         // Widening `NO_TAGS` gives the largest epoch.
-        i64::from(self.tags_checked.load(Acquire)) as u64 >= epoch || self.rare_checked() >= epoch
+        i64::from(self.tags_checked.load(Acquire)) as u64 >= epoch
+    }
+
+    #[inline]
+    pub(super) fn was_checked_in(&self, epoch: u64) -> bool {
+        self.copy_covers(epoch) || self.rare_checked() >= epoch
     }
 
     #[cold]
@@ -163,10 +168,12 @@ impl Meta {
     }
 
     /// Whether none of the value's tags or dependencies has been invalidated.
+    #[inline]
     pub(crate) fn tags_hold(&self) -> bool {
         self.tags_hold_in(tokens::epoch())
     }
 
+    #[inline]
     pub(super) fn tags_hold_in(&self, epoch: u64) -> bool {
         if self.was_checked_in(epoch) {
             return true;
@@ -184,12 +191,12 @@ impl Meta {
     }
 
     pub(crate) fn doubt(&self) {
-        self.flags.fetch_or(DOUBTED, Relaxed);
-        self.margin.set_endless();
+        self.status.doubt();
     }
 
+    #[inline(always)]
     pub(crate) fn is_doubted(&self) -> bool {
-        self.flags.load(Relaxed) & DOUBTED != 0
+        self.status.is_doubted()
     }
 
     pub(crate) fn is_fresh(&self) -> bool {

@@ -7,10 +7,13 @@
 
 mod link;
 mod meta;
+mod runs;
+mod status;
 #[cfg(all(test, not(shuttle)))]
 mod tests;
 mod usage;
 
+use std::alloc::Layout;
 use std::any::Any;
 use std::ptr::NonNull;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -40,7 +43,7 @@ impl<V: Send + Sync + 'static> Record<V> {
     const KIND: &Kind = &Kind {
         // SAFETY: the caller gives a live record of this kind.
         value: |record| unsafe { &raw const (*record.cast::<Self>()).value },
-        // SAFETY: the caller gives up a record of this kind, which `Entry::new` boxed.
+        // SAFETY: the caller gives up a record of this kind, which has the allocation of a `Box`.
         free: |record| drop(unsafe { Box::from_raw(record.cast::<Self>()) }),
     };
 }
@@ -48,7 +51,10 @@ impl<V: Send + Sync + 'static> Record<V> {
 impl Entry {
     pub(crate) fn new<V: Send + Sync + 'static>(value: V) -> Self {
         let meta = Meta::new(Record::<V>::KIND);
-        Self(NonNull::from(Box::leak(Box::new(Record { meta, value }))).cast())
+        let record = runs::allocate(Layout::new::<Record<V>>()).cast();
+        // SAFETY: the block is new, and has the record's layout.
+        unsafe { record.write(Record { meta, value }) };
+        Self(record.cast())
     }
 
     #[inline]

@@ -1,25 +1,33 @@
 //! The series that a miss records as it goes. Each is built once, since that takes an allocation and
 //! a hash.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::{Metric, Series};
 use crate::model::{Cause, LoadResult};
 
-/// One function's series, as a list that only grows: most functions use three of the 37.
+/// One function's series. Without a recorder, none is made.
 #[derive(Default)]
-pub(in crate::model) struct Timings(OnceLock<Box<Node>>);
+pub(in crate::model) struct Timings {
+    series: List,
+    has_tried: AtomicBool,
+}
+
+/// It only grows: most functions use three of the 37.
+#[derive(Default)]
+struct List(OnceLock<Box<Node>>);
 
 struct Node {
     load: Option<(Cause, LoadResult)>,
     series: Series,
-    rest: Timings,
+    rest: List,
 }
 
 impl Timings {
     pub(in crate::model) fn record_wait(&self, function: &Arc<str>, took: Duration) {
-        let series = self.find(Metric::WaitTime, function, None);
+        let series = self.series.find(Metric::WaitTime, function, None);
         series.record(took.as_secs_f64());
     }
 
@@ -30,15 +38,27 @@ impl Timings {
         result: LoadResult,
         took: Duration,
     ) {
-        // First, since a recorder that has no size shows itself only by taking a sample.
-        let load_time = self.find(Metric::LoadTime, function, None);
-        load_time.record(took.as_secs_f64());
         if super::is_heard() {
-            let loads = self.find(Metric::Loads, function, Some((cause, result)));
+            let load_time = self.series.find(Metric::LoadTime, function, None);
+            load_time.record(took.as_secs_f64());
+        } else if self.has_tried.load(Relaxed) {
+            return;
+        } else {
+            // A recorder that has no size shows itself only by taking a sample, or a gauge later.
+            Series::new(Metric::LoadTime, Some(("function", function)), &[])
+                .record(took.as_secs_f64());
+            self.has_tried.store(!super::is_heard(), Relaxed);
+        }
+        if super::is_heard() {
+            let loads = self
+                .series
+                .find(Metric::Loads, function, Some((cause, result)));
             loads.record(1.0);
         }
     }
+}
 
+impl List {
     fn find(
         &self,
         metric: Metric,

@@ -19,13 +19,17 @@ pub(crate) use registry::{Moment, Token, TokenRegistry, epoch};
 pub(crate) struct Tags(Option<Arc<[Arc<Token>]>>);
 
 impl TokenRegistry {
-    pub(crate) fn take(&self, mut tags: Vec<String>) -> Tags {
+    #[inline]
+    pub(crate) fn take(&self, tags: Vec<String>) -> Tags {
+        Tags((!tags.is_empty()).then(|| self.tokens_of(tags)))
+    }
+
+    fn tokens_of(&self, mut tags: Vec<String>) -> Arc<[Arc<Token>]> {
         tags.sort_unstable();
         tags.dedup();
         let names = tags.iter().map(|tag| Name::new(Kind::Tag, &[tag]));
         let names = names.chain(std::iter::once_with(|| Name::new(Kind::AllTags, &[])));
-        let tokens = || names.map(|name| self.token(name, Moment::LATEST)).collect();
-        Tags((!tags.is_empty()).then(tokens))
+        names.map(|name| self.token(name, Moment::LATEST)).collect()
     }
 }
 

@@ -6,6 +6,7 @@
 
 use super::standing::{Frequency, Queue};
 use crate::model::Tick;
+use crate::store::prefetch::prefetch;
 
 /// Keys remembered, for each entry of the store.
 const KEYS_PER_ENTRY: usize = 3;
@@ -42,9 +43,7 @@ fn epoch_of(tick: u32) -> u8 {
 /// Empty until the first eviction, so a store that never fills pays nothing for it.
 #[derive(Default)]
 pub(super) struct History {
-    ghosts: Table<Ghost>,
-    /// The last few victims of each queue.
-    victims: [Table<()>; 2],
+    tables: Option<Box<Tables>>,
     /// The number of entries that the tables were sized for.
     entries: usize,
     tick: u32,
@@ -52,60 +51,90 @@ pub(super) struct History {
     tick_left: usize,
 }
 
+struct Tables {
+    ghosts: Table<Ghost>,
+    /// The last few victims of each queue.
+    victims: [Table<()>; 2],
+}
+
 impl History {
+    #[inline]
     pub(super) fn epoch(&self) -> u8 {
         epoch_of(self.tick)
     }
 
+    #[inline]
     pub(super) fn now(&self) -> Tick {
         Tick::numbered(self.tick)
     }
 
+    #[inline]
+    pub(super) fn has_begun(&self) -> bool {
+        self.tables.is_some()
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, hash: u64) {
+        let pair = |Tables { ghosts, .. }: &Tables| {
+            let (page, at) = ghosts.place(hash);
+            ghosts.pages.get(page)?.get(at).map(prefetch)
+        };
+        self.tables.as_deref().and_then(pair);
+    }
+
     /// Records a key that leaves `entries` behind. A store that is draining gives back a page
     /// instead, and has none left by the time that it is empty.
+    #[inline]
     pub(super) fn remember(&mut self, hash: u64, frequency: Frequency, read: Tick, entries: usize) {
-        if entries < self.entries / 16 && self.ghosts.pages.len() > 1 {
-            return self.tables_forget(entries);
+        let (now, epoch) = (self.now(), self.epoch());
+        let Some(Tables { ghosts, victims }) = self.tables.as_deref_mut() else {
+            return;
+        };
+        if entries < self.entries / 16 && ghosts.pages.len() > 1 {
+            ghosts.forget(entries);
+            return victims.iter_mut().for_each(|table| table.forget(entries));
         }
         // Past a turnover it is simply long ago, and must not age the count again.
         let read = self
             .tick
-            .wrapping_sub(self.now().since(read).min(TICKS_PER_TURNOVER + 1));
-        let ghost = Ghost::new(frequency.count(self.epoch()), read);
-        self.ghosts.put(hash, ghost);
-    }
-
-    fn tables_forget(&mut self, page: usize) {
-        self.ghosts.forget(page);
-        self.victims.iter_mut().for_each(|table| table.forget(page));
+            .wrapping_sub(now.since(read).min(TICKS_PER_TURNOVER + 1));
+        ghosts.put(hash, Ghost::new(frequency.count(epoch), read));
     }
 
     /// Frees a page, for taking the history apart.
     pub(super) fn dismantle(&mut self) {
-        self.ghosts.pages.pop();
+        if let Some(tables) = &mut self.tables {
+            tables.ghosts.pages.pop();
+        }
     }
 
     /// A key's frequency, and when it was last read.
+    #[inline]
     pub(super) fn recall(&mut self, hash: u64) -> Option<(Frequency, Tick)> {
-        let ghost = self.ghosts.take(hash)?;
+        let ghost = self.tables.as_mut()?.ghosts.take(hash)?;
         let read = ghost.tick(self.tick);
         let frequency = Frequency::default().add(ghost.count(), epoch_of(read));
         Some((frequency, Tick::numbered(read)))
     }
 
+    #[inline]
     pub(super) fn just_evicted_from(&mut self, hash: u64) -> Option<Queue> {
+        let victims = &mut self.tables.as_mut()?.victims;
         [Queue::Window, Queue::Main]
             .into_iter()
-            .find(|&queue| self.victims[queue as usize].take(hash).is_some())
+            .find(|&queue| victims[queue as usize].take(hash).is_some())
     }
 
     /// Records that `queue` evicts a key from a store of `entries`.
+    #[inline]
     pub(super) fn note_eviction(&mut self, hash: u64, queue: Queue, entries: usize) {
         // With weights, only a full store shows how many entries it holds, and that can drift.
         if !(self.entries / 4..=self.entries * 2).contains(&entries) {
             self.resize(entries);
         }
-        self.victims[queue as usize].put(hash, ());
+        if let Some(tables) = &mut self.tables {
+            tables.victims[queue as usize].put(hash, ());
+        }
         while self.tick_left < TICKS_PER_TURNOVER as usize {
             self.tick_left += self.entries;
             self.tick = self.tick.wrapping_add(1);
@@ -115,8 +144,10 @@ impl History {
 
     fn resize(&mut self, entries: usize) {
         let victims = (entries / ENTRIES_PER_VICTIM).max(4);
-        self.ghosts = Table::new(entries * KEYS_PER_ENTRY);
-        self.victims = [Table::new(victims), Table::new(victims)];
+        self.tables = Some(Box::new(Tables {
+            ghosts: Table::new(entries * KEYS_PER_ENTRY),
+            victims: [Table::new(victims), Table::new(victims)],
+        }));
         self.entries = entries;
     }
 }
@@ -126,7 +157,6 @@ const PAIRS_IN_PAGE: usize = 2048;
 type Pair<V> = [(u16, V); 2];
 
 /// Values by hash, each marked with a few bits of its hash; a mark of zero is an empty place.
-#[derive(Default)]
 struct Table<V> {
     /// A page is empty until it is first written.
     pages: Vec<Box<[Pair<V>]>>,

@@ -139,6 +139,21 @@ impl<T: Resident> Eviction<T> {
         Some((self.remove(slot, hash), hash))
     }
 
+    /// In a store that has evicted, the entry that the next insert is likeliest to displace.
+    #[inline]
+    pub(crate) fn likely_victim(&self) -> Option<&T> {
+        let front = self
+            .history
+            .has_begun()
+            .then(|| self.queues.iter(Queue::Window).next());
+        Some(&self.queues[front??])
+    }
+
+    #[inline]
+    pub(crate) fn prefetch(&self, hash: u64) {
+        self.history.prefetch(hash);
+    }
+
     fn standing(&self, slot: u32) -> Standing {
         Standing::of(&self.queues[slot])
     }

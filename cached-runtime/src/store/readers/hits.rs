@@ -1,16 +1,16 @@
 //! Counts of hits. A thread keeps its own for all stores side by side, so a hit shares no cache
-//! line with another thread, and a store costs each thread one word.
+//! line with another thread. Past the first stores, one costs each thread two bytes.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU16, AtomicU64, Ordering::Relaxed};
 use std::sync::{Mutex, OnceLock, PoisonError};
 
 use super::{Apart, lines};
 
 /// The places whose fresh hits are counted in the line itself, which is enough for most programs.
 const NEAR: usize = 128;
-const COUNTS_IN_ROW: usize = 16;
+const COUNTS_IN_ROW: usize = 64;
 
-type Row = Apart<[AtomicU64; COUNTS_IN_ROW]>;
+type Row = Apart<[AtomicU16; COUNTS_IN_ROW]>;
 
 /// One thread's counts, by the place of the store.
 pub(in crate::store) struct OwnHits {
@@ -31,18 +31,17 @@ impl Default for OwnHits {
 
 impl OwnHits {
     fn get(&self, place: u32, stale: bool) -> u64 {
-        let count = match (self.near.0.get(place as usize), stale) {
+        match (self.near.0.get(place as usize), stale) {
             (_, true) => self.stale.get(place),
             (None, false) => self.far.get(place),
-            (near, false) => near,
-        };
-        count.map_or(0, |count| count.load(Relaxed))
+            (Some(near), false) => near.load(Relaxed),
+        }
     }
 }
 
 /// Counts in blocks that are made on first use. Each is twice the one before, so none ever moves.
 #[derive(Default)]
-struct Counts([OnceLock<Box<[Row]>>; 30]);
+struct Counts([OnceLock<Box<[Row]>>; 27]);
 
 impl Counts {
     /// The block, the row and the column.
@@ -52,32 +51,26 @@ impl Counts {
         (block, row - (1 << block), place as usize % COUNTS_IN_ROW)
     }
 
-    fn get(&self, place: u32) -> Option<&AtomicU64> {
+    fn get(&self, place: u32) -> u64 {
         let (block, row, column) = Self::locate(place);
-        Some(&self.0[block].get()?[row].0[column])
+        (self.0[block].get()).map_or(0, |rows| rows[row].0[column].load(Relaxed).into())
     }
 
-    #[inline(never)]
-    fn add_one(&self, place: u32) {
+    fn get_or_make(&self, place: u32) -> &AtomicU16 {
         let (block, row, column) = Self::locate(place);
-        let rows = || (0..1_usize << block).map(|_| Row::default()).collect();
-        add_one(&self.0[block].get_or_init(rows)[row].0[column]);
+        let new_row = |_| Apart([const { AtomicU16::new(0) }; COUNTS_IN_ROW]);
+        let rows = || (0..1_usize << block).map(new_row).collect();
+        &self.0[block].get_or_init(rows)[row].0[column]
     }
-}
-
-/// Only one thread writes a count, so this need not be one atomic step.
-#[inline(always)]
-fn add_one(count: &AtomicU64) {
-    count.store(count.load(Relaxed) + 1, Relaxed);
 }
 
 /// Fresh and stale hits in a place, over all threads.
-fn sum(place: u32) -> (u64, u64) {
-    lines().fold((0, 0), |(fresh, stale), line| {
-        (
+fn sum(place: u32) -> [u64; 2] {
+    lines().fold([0; 2], |[fresh, stale], line| {
+        [
             fresh + line.hits.get(place, false),
             stale + line.hits.get(place, true),
-        )
+        ]
     })
 }
 
@@ -87,8 +80,8 @@ static PLACES: Mutex<(u32, Vec<u32>)> = Mutex::new((0, Vec::new()));
 /// The hits of one store.
 pub(in crate::store) struct Hits {
     place: u32,
-    /// What earlier stores left in this place.
-    before: (u64, u64),
+    /// What the small counts have carried over, less what earlier stores left in this place.
+    carried: parking_lot::Mutex<[u64; 2]>,
 }
 
 impl Hits {
@@ -99,23 +92,41 @@ impl Hits {
             places.0 - 1
         });
         drop(places);
-        let before = sum(place);
-        Self { place, before }
+        let carried = sum(place).map(u64::wrapping_neg).into();
+        Self { place, carried }
     }
 
+    /// Only one thread writes a count, so adding to it need not be one atomic step.
     #[inline(always)]
     pub(in crate::store) fn count(&self, own: &OwnHits, stale: bool) {
-        match (own.near.0.get(self.place as usize), stale) {
-            (Some(near), false) => add_one(near),
-            (None, false) => own.far.add_one(self.place),
-            (_, true) => own.stale.add_one(self.place),
+        match own.near.0.get(self.place as usize) {
+            Some(near) if !stale => near.store(near.load(Relaxed) + 1, Relaxed),
+            _ => self.count_in_two_bytes(own, stale),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn count_in_two_bytes(&self, own: &OwnHits, stale: bool) {
+        let count = if stale { &own.stale } else { &own.far }.get_or_make(self.place);
+        match count.load(Relaxed).checked_add(1) {
+            Some(more) => count.store(more, Relaxed),
+            None => {
+                let carried = &mut self.carried.lock()[usize::from(stale)];
+                *carried = carried.wrapping_add(1 << u16::BITS);
+                count.store(0, Relaxed);
+            }
         }
     }
 
     /// Fresh and stale hits so far.
     pub(in crate::store) fn totals(&self) -> (u64, u64) {
-        let (fresh, stale) = sum(self.place);
-        (fresh - self.before.0, stale - self.before.1)
+        let carried = self.carried.lock();
+        let [fresh, stale] = sum(self.place);
+        (
+            fresh.wrapping_add(carried[0]),
+            stale.wrapping_add(carried[1]),
+        )
     }
 }
 

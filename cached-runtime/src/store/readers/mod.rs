@@ -14,15 +14,15 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, fence};
 
 pub(super) use hits::{Hits, OwnHits};
-use protocol::Reader;
 pub(super) use protocol::Searches;
+use protocol::{Leave, Reader};
 
 use crate::base::sync::{AtomicU64, thread_local};
 
 /// Keeps its content off the cache lines of whatever lies around it.
 #[derive(Default)]
 #[repr(align(128))]
-pub(super) struct Apart<T>(pub(super) T);
+struct Apart<T>(T);
 
 #[derive(Default)]
 struct Line {
@@ -80,16 +80,20 @@ thread_local! {
     static TENURE: Tenure = Tenure(Claim::new());
 }
 
-/// The line for a thread's first read. A read within another, from a value's `Clone`, and one from
-/// the destructor of a thread-local borrow a line, so no two reads ever share one.
+/// The line for a thread's first read. A read beside another, as from a value's `Clone`, and one from
+/// the destructor of a thread-local borrow a line. So no two reads ever share one, and they may end
+/// in any order.
 #[cold]
-fn find_line(borrowed: &mut Option<Claim>) -> &'static Line {
+fn find_line() -> (&'static Line, Option<Claim>) {
     match TENURE.try_with(|tenure| tenure.0.0) {
-        Ok(line) if line.reader.0.is_idle() => {
+        Ok(line) if line.reader.0.idle().is_some() => {
             let _ = OWN.try_with(|own| own.set(Some(line)));
-            line
+            (line, None)
         }
-        _ => borrowed.insert(Claim::new()).0,
+        _ => {
+            let claim = Claim::new();
+            (claim.0, Some(claim))
+        }
     }
 }
 
@@ -98,23 +102,45 @@ pub(super) fn prepare() {
     membarrier::prepare();
 }
 
-/// Gives `hold` what `search` finds. Nothing that `search` can reach is freed while it runs, nor
-/// what it found until `hold` returns.
+/// What a search has found. It is not freed while this lives.
+pub(super) struct Held<T> {
+    pub(super) found: *const T,
+    pub(super) hits: &'static OwnHits,
+    _leave: Leave<'static>,
+    _borrowed: Option<Claim>,
+}
+
+/// Why a read has nothing.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Missed {
+    Absent,
+    /// A shortcut did not apply, and a full read may yet find the entry.
+    Unsure,
+}
+
+/// Holds what `search` finds. Nothing that `search` can reach is freed while it runs, and it must
+/// not read. Unless it `may_borrow` a line, it only tries the thread's own.
 #[inline(always)]
-pub(super) fn read<T, R>(
+pub(super) fn read<T>(
+    may_borrow: bool,
     search: impl FnOnce() -> Option<*const T>,
-    hold: impl FnOnce(*const T, &OwnHits) -> Option<R>,
-) -> Option<R> {
-    let mut borrowed = None;
-    let line = match OWN.try_with(Cell::get) {
-        Ok(Some(line)) if line.reader.0.is_idle() => line,
-        _ => find_line(&mut borrowed),
+) -> Result<Held<T>, Missed> {
+    let own = OWN.try_with(Cell::get).ok().flatten();
+    let (line, idle, borrowed) = match own.and_then(|line| Some((line, line.reader.0.idle()?))) {
+        Some((line, idle)) => (line, idle, None),
+        None if may_borrow => {
+            let (line, borrowed) = find_line();
+            (line, line.reader.0.idle().expect("it is free"), borrowed)
+        }
+        None => return Err(Missed::Unsure),
     };
-    line.reader.0.read(
-        search,
-        #[inline(always)]
-        |found| hold(found, &line.hits),
-    )
+    let (found, leave) = idle.read(search).ok_or(Missed::Absent)?;
+    Ok(Held {
+        found,
+        hits: &line.hits,
+        _leave: leave,
+        _borrowed: borrowed,
+    })
 }
 
 /// Notes the searches that may have seen whatever was unlinked before this call.

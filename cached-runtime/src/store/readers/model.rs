@@ -75,13 +75,10 @@ impl World {
             entry.look();
             Some(std::ptr::from_ref(entry))
         };
-        assert!(self.readers[reader].is_idle());
-        self.readers[reader].read(search, |entry| {
-            meanwhile();
-            // SAFETY: the world keeps its entries.
-            unsafe { &*entry }.look();
-            Some(())
-        });
+        let (entry, _leave) = self.readers[reader].idle().unwrap().read(search).unwrap();
+        meanwhile();
+        // SAFETY: the world keeps its entries.
+        unsafe { &*entry }.look();
     }
 
     /// Replaces the first entry, and frees it if the protocol allows. Says whether it did.

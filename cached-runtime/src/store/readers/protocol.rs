@@ -25,8 +25,8 @@ impl Default for Reader {
     }
 }
 
-/// Ends a read, also one that panics.
-struct Leave<'a>(&'a Reader, u64);
+/// Ends a read when it is dropped.
+pub(super) struct Leave<'a>(&'a Reader, u64);
 
 impl Drop for Leave<'_> {
     #[inline(always)]
@@ -35,29 +35,34 @@ impl Drop for Leave<'_> {
     }
 }
 
-impl Reader {
-    #[inline(always)]
-    pub(super) fn is_idle(&self) -> bool {
-        self.0.load(Relaxed) & IDLE != 0
-    }
+/// A reader that is between two reads, and its word.
+pub(super) struct Idle<'a>(&'a Reader, u64);
 
-    /// Gives `hold` what `search` finds. The reader must be idle, and this thread's alone.
-    ///
-    /// Every store is a release, so a writer that sees any later word sees the read as over.
+impl Reader {
+    /// `None` during a read. The reader must be this thread's alone.
     #[inline(always)]
-    pub(super) fn read<T, R>(
-        &self,
+    pub(super) fn idle(&self) -> Option<Idle<'_>> {
+        let word = self.0.load(Relaxed);
+        (word & IDLE != 0).then_some(Idle(self, word))
+    }
+}
+
+impl<'a> Idle<'a> {
+    /// Holds what `search` finds. Every store is a release, so a writer that sees any later word sees
+    /// the read as over.
+    #[inline(always)]
+    pub(super) fn read<T>(
+        self,
         search: impl FnOnce() -> Option<*const T>,
-        hold: impl FnOnce(*const T) -> Option<R>,
-    ) -> Option<R> {
+    ) -> Option<(*const T, Leave<'a>)> {
         const { assert!(align_of::<T>() as u64 >= ONE_READ) };
-        let idle = self.0.load(Relaxed);
-        let _leave = Leave(self, idle.wrapping_add(ONE_READ));
-        self.0.store(idle ^ (IDLE | SEARCHING), Release);
+        let Self(reader, idle) = self;
+        let leave = Leave(reader, idle.wrapping_add(ONE_READ));
+        reader.0.store(idle ^ (IDLE | SEARCHING), Release);
         barrier::light();
         let found = search()?;
-        self.0.store(found.addr() as u64, Release);
-        hold(found)
+        reader.0.store(found.addr() as u64, Release);
+        Some((found, leave))
     }
 }
 

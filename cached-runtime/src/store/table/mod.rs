@@ -16,6 +16,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use segment::{Bucket, ROOM, Segment, empty_buckets};
 
+use super::prefetch::prefetch;
 use crate::base::sync::AtomicPtr;
 
 /// The buckets of a segment, once there are several segments.
@@ -56,6 +57,7 @@ impl<T> Directory<T> {
         };
         match home.first_match(hash) {
             Some(item) if wanted(item.as_ptr()) => Some(item),
+            None if home.rules_out(hash) => None,
             _ => search(segment, hash, wanted),
         }
     }
@@ -68,9 +70,6 @@ fn search<T>(
     hash: u64,
     wanted: impl Fn(*mut T) -> bool,
 ) -> Option<NonNull<T>> {
-    if buckets[hash as usize & (buckets.len() - 1)].rules_out(hash) {
-        return None;
-    }
     NonNull::new(Segment(buckets).find(hash, wanted)?)
 }
 
@@ -171,6 +170,13 @@ impl<T> Table<T> {
 
     fn room(&self) -> usize {
         self.directory.buckets * ROOM
+    }
+
+    #[inline]
+    pub(super) fn prefetch(&self, hash: u64) {
+        if let Some(Owned { buckets, .. }) = &self.segments[self.home(hash)] {
+            prefetch(&buckets[hash as usize & (buckets.len() - 1)]);
+        }
     }
 
     /// Adds an item that is not in the table.

@@ -175,7 +175,7 @@ impl Waiter {
                 continue;
             }
             let lookup = loop {
-                let look = || engine.join_or_open(key, &tags, &self.mode, is_failing, now);
+                let look = || engine.join_or_open(key, &tags, &self.mode, is_failing, now, None);
                 match found.take().unwrap_or_else(look) {
                     Lookup::Joined(flight) if engine.detach_if_fallen(&flight) => {}
                     lookup => break lookup,

@@ -11,7 +11,7 @@ use crate::base::clock::{self, Time};
 use crate::base::policy::OnTimeout;
 use crate::base::{Signal, Source};
 use crate::engine::Engine;
-use crate::engine::flight::{Awaiting, Ending, Flight, RunningBody, Seat};
+use crate::engine::flight::{Awaiting, Crew, Ending, RunningBody};
 use crate::engine::miss::Mode;
 use crate::engine::miss::attempt::Attempt;
 use crate::engine::miss::direct::{InlineLoad, spawn_load};
@@ -28,34 +28,30 @@ enum State {
 }
 
 impl SingleWaiter {
-    pub(crate) fn new(
+    /// It is made in its `place`, being too large to move for nothing.
+    #[inline]
+    pub(crate) fn begin<'a>(
+        place: &'a mut Option<Self>,
         engine: Arc<Engine>,
         mode: &Mode,
         wanted: Wanted<'_>,
         front: &mut dyn Front,
-    ) -> Self {
+    ) -> &'a mut Self {
         let is_plain = matches!(mode, Mode::Get) && wanted.drew.is_none() && front.can_load();
         if !(is_plain && engine.loads_directly()) {
             let waiter = Waiter::new(engine, mode.clone(), &[wanted], front);
-            return Self(State::Waiter(Box::new(waiter)));
+            return place.insert(Self(State::Waiter(Box::new(waiter))));
         }
-        let mut opener = Opener::new(engine);
-        let engine = &opener.engine;
-        let tags = engine.env.tags.take(front.tags(0));
-        engine.track_key(wanted.key, &tags);
-        match engine.join_or_open(wanted.key, &tags, mode, false, opener.since) {
-            Lookup::Opened(flight) => {
-                opener.load(flight, front);
-                Self(State::Opener(opener))
-            }
-            lookup => {
-                let mut waiter = opener.hand_over();
-                waiter.begin(&[wanted], Some((tags, lookup)), front);
-                Self(State::Waiter(waiter))
-            }
+        let this = place.insert(Self(State::Opener(Opener::new(engine))));
+        if let State::Opener(opener) = &mut this.0
+            && let Some(waiter) = opener.open(wanted, front)
+        {
+            this.0 = State::Waiter(waiter);
         }
+        this
     }
 
+    #[inline]
     pub(crate) fn poll(&mut self, cx: &mut Context<'_>, front: &mut dyn Front) -> Poll<Served> {
         loop {
             match &mut self.0 {
@@ -98,26 +94,41 @@ impl Opener {
         }
     }
 
-    fn load(&mut self, flight: Arc<Flight>, front: &mut dyn Front) {
-        let own_signal = (!front.is_inline()).then(Arc::default);
-        let driver = flight.enlist(own_signal.as_ref().unwrap_or(&self.signal), None);
-        let mut attempt = Attempt::new(self.engine.clone(), flight.clone(), Item::at(0), driver);
+    /// Starts a direct load, or else gives the waiter that takes over.
+    fn open(&mut self, wanted: Wanted<'_>, front: &mut dyn Front) -> Option<Box<Waiter>> {
+        let (engine, key) = (&self.engine, wanted.key);
+        let tags = engine.env.tags.take(front.tags(0));
+        engine.track_key(key, &tags);
+        let task_signal = (!front.is_inline()).then(Arc::default);
+        let crew = Crew {
+            caller: &self.signal,
+            driver: task_signal.as_ref().unwrap_or(&self.signal),
+        };
+        let lookup = engine.join_or_open(key, &tags, &Mode::Get, false, self.since, Some(crew));
+        let Lookup::Opened(flight) = lookup else {
+            let mut waiter = self.hand_over();
+            waiter.begin(&[wanted], Some((tags, lookup)), front);
+            return Some(waiter);
+        };
+        let mut attempt = Attempt::new(engine.clone(), flight.clone(), Item::at(0), Crew::DRIVER);
         self.registration = Some(Registration {
             item: 0,
-            place: flight.join(Seat::new(self.signal.clone(), 0, true, Some(driver))),
-            driver: Some(driver),
+            place: Some(Crew::PLACE),
+            driver: Some(Crew::DRIVER),
             _awaiting: Awaiting::new(&flight),
             flight,
         });
         attempt.item.ttl = front.ttl(0);
-        match own_signal {
+        match task_signal {
             Some(signal) => spawn_load(attempt, signal, front.loader()),
             None if attempt.is_done() => {}
             None => self.load = Some(InlineLoad::new(attempt)),
         }
+        None
     }
 
     /// Gives the value of its own load, or `None` if the rest takes a [`Waiter`].
+    #[inline]
     fn poll(&mut self, cx: &mut Context<'_>, front: &mut dyn Front) -> Poll<Option<Entry>> {
         let Some(Registration { flight, driver, .. }) = &self.registration else {
             return Poll::Ready(None);

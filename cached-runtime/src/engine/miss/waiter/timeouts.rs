@@ -166,7 +166,7 @@ impl Waiter {
         if stuck.is_empty() || !front.can_load() {
             return;
         }
-        let Some(mut permit) = self.engine.limits.hedge.try_take(policy.wait_timeout) else {
+        let Some(mut permit) = self.engine.limits.hedge().try_take(policy.wait_timeout) else {
             return;
         };
         permit.must_finish = came_late;

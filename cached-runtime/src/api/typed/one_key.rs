@@ -1,0 +1,233 @@
+//! The part of a call for one key that has no types, and so is compiled once.
+
+use std::mem::ManuallyDrop;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+
+use super::EngineHandle;
+use crate::WarmReport;
+use crate::base::key::Key;
+use crate::engine::{Front, Hit, Item, Loaded, Loader, Mode, Served, SingleWaiter, Wanted};
+
+/// A call's arguments, and what can be made of them.
+pub(super) trait Parts {
+    fn is_inline(&self) -> bool;
+
+    fn has_arguments(&mut self) -> bool;
+
+    fn tags(&self) -> Vec<String>;
+
+    /// `None` also once the arguments are gone.
+    fn ttl(&self) -> Option<Duration>;
+
+    /// Turns the arguments into the body.
+    fn start(&mut self, keeps_fallback: bool);
+
+    fn detach_body(&mut self) -> BoxFuture<'static, Loaded>;
+
+    fn poll_body(&mut self, cx: &mut Context<'_>) -> Poll<Loaded>;
+
+    fn drop_body(&mut self);
+}
+
+pub(super) struct OneKey<'a> {
+    pub(super) handle: &'a EngineHandle,
+    pub(super) key: Key,
+    /// Behind a box, so that a hit writes little. Its owner drops it, by [`Self::take_miss`].
+    miss: ManuallyDrop<Option<Box<Miss>>>,
+}
+
+#[derive(Default)]
+pub(super) struct Miss {
+    is_bypass: bool,
+    drew: Option<Hit>,
+    kept: Kept,
+    waiter: Option<SingleWaiter>,
+}
+
+/// For `peek` and `set`, since the body takes the arguments.
+#[derive(Default)]
+struct Kept {
+    tags: Option<Vec<String>>,
+    ttl: Option<Duration>,
+    has_body: bool,
+}
+
+/// Drops a waiter that has its answer, or has panicked.
+struct Polled<'a>(&'a mut Option<SingleWaiter>);
+
+impl Drop for Polled<'_> {
+    fn drop(&mut self) {
+        *self.0 = None;
+    }
+}
+
+impl<'a> OneKey<'a> {
+    #[inline(always)]
+    pub(super) fn new(handle: &'a EngineHandle, key: Key) -> Self {
+        let miss = ManuallyDrop::new(None);
+        Self { handle, key, miss }
+    }
+
+    #[inline(always)]
+    pub(super) fn has_started(&self) -> bool {
+        self.miss.is_some()
+    }
+
+    pub(super) fn take_miss(&mut self) -> Option<Box<Miss>> {
+        self.miss.take()
+    }
+
+    /// Starts the refresh that a hit drew, and says whether the hit's value still is the answer. An
+    /// inline caller runs the refresh itself, and takes its result.
+    pub(super) fn refresh_behind(&mut self, hit: Hit, parts: &mut dyn Parts) -> bool {
+        let miss = self.miss.get_or_insert_default();
+        if parts.is_inline() {
+            miss.drew = Some(hit);
+            return false;
+        }
+        let front = &mut Lent::new(self.handle, &mut miss.kept, parts);
+        (self.handle.engine()).refresh_behind(&[(0, &self.key, hit)], front);
+        true
+    }
+
+    pub(super) fn is_bypassed(&self) -> bool {
+        match &*self.miss {
+            Some(miss) => miss.is_bypass,
+            None => self.handle.engine().is_bypassed(&self.key),
+        }
+    }
+
+    /// Starts the body, if that is still to be done, for the caller to poll without the cache.
+    pub(super) fn bypass(&mut self, parts: &mut dyn Parts) {
+        let miss = self.miss.get_or_insert_default();
+        miss.is_bypass = true;
+        let mut lent = Lent::new(self.handle, &mut miss.kept, parts);
+        lent.keeps_fallback = false;
+        lent.start_body();
+    }
+
+    pub(super) fn poll_served(
+        &mut self,
+        mode: &Mode,
+        parts: &mut dyn Parts,
+        cx: &mut Context<'_>,
+    ) -> Poll<Served> {
+        let miss = &mut **self.miss.get_or_insert_default();
+        let front = &mut Lent::new(self.handle, &mut miss.kept, parts);
+        let polled = Polled(&mut miss.waiter);
+        let waiter = match &mut *polled.0 {
+            Some(waiter) => waiter,
+            place => {
+                let wanted = Wanted {
+                    item: 0,
+                    key: &self.key,
+                    drew: miss.drew,
+                };
+                SingleWaiter::begin(place, self.handle.engine().clone(), mode, wanted, front)
+            }
+        };
+        let served = waiter.poll(cx, front);
+        if served.is_pending() {
+            std::mem::forget(polled);
+        }
+        served
+    }
+
+    pub(super) fn poll_warm(
+        &mut self,
+        mode: &Mode,
+        report: &mut WarmReport,
+        parts: &mut dyn Parts,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        let served = match !self.has_started() && self.is_bypassed() {
+            true => None,
+            false => Some(std::task::ready!(self.poll_served(mode, parts, cx))),
+        };
+        report.count(served.as_ref(), self.handle.spec(), &self.key);
+        Poll::Ready(())
+    }
+
+    pub(super) fn tags(&self, parts: &dyn Parts) -> Vec<String> {
+        let kept = self.miss.as_ref().and_then(|miss| miss.kept.tags.clone());
+        kept.unwrap_or_else(|| parts.tags())
+    }
+
+    pub(super) fn ttl(&self, parts: &dyn Parts) -> Option<Duration> {
+        let kept = self.miss.as_ref().and_then(|miss| miss.kept.ttl);
+        kept.or_else(|| parts.ttl())
+    }
+}
+
+/// The call, as it is lent to the engine for one poll.
+struct Lent<'a> {
+    kept: &'a mut Kept,
+    parts: &'a mut dyn Parts,
+    keeps_fallback: bool,
+}
+
+impl<'a> Lent<'a> {
+    fn new(handle: &EngineHandle, kept: &'a mut Kept, parts: &'a mut dyn Parts) -> Self {
+        let keeps_fallback = handle.spec().policy.has_fallback;
+        Self {
+            kept,
+            parts,
+            keeps_fallback,
+        }
+    }
+
+    fn keep_tags(&mut self) -> &[String] {
+        self.kept.tags.get_or_insert_with(|| self.parts.tags())
+    }
+
+    /// Gives the arguments away, after taking from them what may be needed later.
+    fn start_body(&mut self) {
+        if !self.kept.has_body {
+            self.keep_tags();
+            self.ttl(0);
+            self.parts.start(self.keeps_fallback);
+            self.kept.has_body = true;
+        }
+    }
+}
+
+impl Front for Lent<'_> {
+    fn is_inline(&self) -> bool {
+        self.parts.is_inline()
+    }
+
+    fn tags(&mut self, _: usize) -> Vec<String> {
+        match self.keep_tags() {
+            [] => Vec::new(),
+            tags => tags.to_vec(),
+        }
+    }
+
+    fn ttl(&mut self, _: usize) -> Option<Duration> {
+        self.kept.ttl = self.kept.ttl.or_else(|| self.parts.ttl());
+        self.kept.ttl
+    }
+
+    fn can_load(&mut self) -> bool {
+        self.parts.has_arguments()
+    }
+
+    fn loader(&mut self) -> Loader {
+        self.start_body();
+        self.kept.has_body = false;
+        Loader::Once(Some(self.parts.detach_body()))
+    }
+
+    fn poll_body(&mut self, _: usize, _: &[Item], cx: &mut Context<'_>) -> Poll<Loaded> {
+        self.start_body();
+        self.parts.poll_body(cx)
+    }
+
+    fn drop_body(&mut self, _: usize) {
+        self.kept.has_body = false;
+        self.parts.drop_body();
+    }
+}
