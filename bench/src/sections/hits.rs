@@ -8,7 +8,7 @@ use crate::hit_timer::{HitTimer, Workloads};
 use crate::keys::Key;
 use crate::report::{Report, row};
 use crate::sample::{Samples, all_cores, cores, interleave};
-use crate::subjects::maps::{DashMap, Papaya};
+use crate::subjects::maps::{DashMap, Papaya, QuickWithClock};
 use crate::subjects::peers::{Amalgam, Foyer, Moka, QuickCache};
 use crate::subjects::{OURS, Subject, origin, subject};
 
@@ -95,6 +95,11 @@ fn contenders<K: Key + ?Sized>(
         new("foyer", Coalescing, Box::new(Foyer::new(CAPACITY))),
         new("papaya and a clock", Map, Box::new(Papaya::new())),
         new("dashmap and a clock", Map, Box::new(DashMap::new())),
+        new(
+            "quick_cache and a clock",
+            Map,
+            Box::new(QuickWithClock::new(CAPACITY)),
+        ),
     ]
 }
 

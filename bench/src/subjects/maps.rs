@@ -1,14 +1,20 @@
 //! The least that a hit with a ttl can cost on a ready-made map: one look-up and one reading of a
-//! coarse clock. These have no bound, no coalescing and no stats.
+//! coarse clock. These have no coalescing and no stats, and but for the last no bound.
 
 use foldhash::fast::RandomState;
+use rustix::time::{ClockId, clock_gettime};
 
 use super::{Subject, TTL, origin};
 use crate::keys::Key;
 
-/// Seconds, as of the kernel's last timer tick.
+/// Seconds, as of the kernel's last timer tick. It is the clock that our hit reads.
+#[inline]
 fn now() -> u64 {
-    coarsetime::Clock::now_since_epoch().as_secs()
+    #[cfg(target_os = "linux")]
+    let clock = ClockId::MonotonicCoarse;
+    #[cfg(not(target_os = "linux"))]
+    let clock = ClockId::Monotonic;
+    clock_gettime(clock).tv_sec as u64
 }
 
 #[derive(Clone, Copy)]
@@ -57,6 +63,26 @@ impl<K: Key + ?Sized> DashMap<K> {
 }
 
 impl<K: Key + ?Sized> Subject<K> for DashMap<K> {
+    async fn call(&self, key: &K) -> u64 {
+        if let Some(entry) = self.0.get(key).filter(|entry| now() < entry.expiry) {
+            return entry.value;
+        }
+        let entry = Entry::load(key);
+        self.0.insert(key.to_owned(), entry);
+        entry.value
+    }
+}
+
+/// The fastest peer on one thread, given what a ttl takes.
+pub struct QuickWithClock<K: Key + ?Sized>(quick_cache::sync::Cache<K::Owned, Entry>);
+
+impl<K: Key + ?Sized> QuickWithClock<K> {
+    pub fn new(capacity: usize) -> Self {
+        Self(quick_cache::sync::Cache::new(capacity))
+    }
+}
+
+impl<K: Key + ?Sized> Subject<K> for QuickWithClock<K> {
     async fn call(&self, key: &K) -> u64 {
         if let Some(entry) = self.0.get(key).filter(|entry| now() < entry.expiry) {
             return entry.value;

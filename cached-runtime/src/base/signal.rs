@@ -13,6 +13,7 @@ pub(crate) type News = SmallVec<[usize; 2]>;
 
 impl Signal {
     /// Wakes the task, so no lock may be held.
+    #[inline]
     pub(crate) fn raise(&self, item: usize) {
         let waker = {
             let (news, waker) = &mut *self.0.lock();
@@ -25,6 +26,7 @@ impl Signal {
     }
 
     /// Takes the news. If there is none, the next news wakes the task.
+    #[inline]
     pub(crate) fn poll(&self, cx: &Context<'_>) -> News {
         let (news, waker) = &mut *self.0.lock();
         if news.is_empty() && !waker.as_ref().is_some_and(|w| w.will_wake(cx.waker())) {
@@ -34,6 +36,7 @@ impl Signal {
     }
 
     /// Spares a running task the wake-up for news that it is about to cause.
+    #[inline]
     pub(crate) fn mute(&self) {
         let _waker = self.0.lock().1.take();
     }

@@ -44,24 +44,27 @@ use crate::store::{self, Store};
 use crate::tier::{KeyContext, Tier};
 use flight::{FlightTable, RecentFailures};
 pub(crate) use limits::Limiter;
-use limits::Limits;
+use limits::{AbandonedLoads, Limits};
 use miss::MergeQueue;
 use most_missed::MostMissed;
 
 /// The cache of one function.
+// In this order, so that what each load writes shares no cache line with what each load reads.
+#[repr(C)]
 pub(crate) struct Engine {
     store: Store<State>,
+    abandoned: AbandonedLoads,
+    merging: MergeQueue,
+    warned_of_unshared_error: Once,
+    warned_of_no_redis: Once,
+    warned_of_no_key: Once,
     pub(crate) spec: Arc<Spec>,
     pub(crate) env: Arc<Env>,
     pub(crate) counters: Arc<Counters>,
     limits: Limits,
-    merging: MergeQueue,
     /// A `Cache` may have both kinds of load. An extra one then never leaves its caller to another,
     /// which could go away with its own caller.
     has_inline_loads: AtomicBool,
-    warned_of_unshared_error: Once,
-    warned_of_no_redis: Once,
-    warned_of_no_key: Once,
 }
 
 /// What changes under the store's lock. One lock for entries and flights makes each of "miss, so
@@ -89,6 +92,7 @@ impl Engine {
             ),
             counters: Arc::new(Counters::new(spec.name.clone())),
             limits: Limits::new(&spec.policy, origin),
+            abandoned: AbandonedLoads::default(),
             merging: MergeQueue::default(),
             has_inline_loads: AtomicBool::new(false),
             warned_of_unshared_error: Once::new(),
@@ -100,6 +104,7 @@ impl Engine {
     }
 
     /// Whether a call must simply run the body.
+    #[inline]
     pub(crate) fn is_bypassed(&self, key: &Key) -> bool {
         if !key.is_known() {
             self.warned_of_no_key.call_once(|| {
@@ -119,6 +124,7 @@ impl Engine {
         std::ptr::from_ref(self).addr()
     }
 
+    #[inline]
     fn note_inline_load(&self) {
         if !self.has_inline_loads.load(Relaxed) {
             self.has_inline_loads.store(true, Relaxed);

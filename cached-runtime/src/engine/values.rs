@@ -23,6 +23,7 @@ impl Engine {
     }
 
     /// When a value is of no more use. A provisional one stays to tell its successor of the repeat.
+    #[inline]
     pub(super) fn end_of(&self, meta: &Meta) -> Time {
         let is_provisional = meta.dependencies().marks().provisional > 0;
         let linger = if is_provisional {
@@ -47,6 +48,7 @@ impl Engine {
         }
     }
 
+    #[inline]
     pub(super) fn keep(&self, locked: &mut Locked<'_>, entry: &Entry, weight: usize) {
         if self.env.is_disabled() {
             return;
@@ -57,6 +59,7 @@ impl Engine {
         state.sweeper.expect(self.end_of(entry.meta()));
     }
 
+    #[inline]
     pub(super) fn label(&self, mut entry: Entry, key: &Key, tags: &Tags) -> Entry {
         self.store.label(&mut entry, key.clone());
         entry.meta_mut().set_tags(tags);
@@ -64,6 +67,7 @@ impl Engine {
     }
 
     /// Draws the ttl of a value that has just been made, and weighs it. `ttl` is its call's own.
+    #[inline]
     pub(super) fn measure(
         &self,
         mut entry: Entry,
@@ -90,6 +94,7 @@ impl Engine {
         Measured(entry, weight)
     }
 
+    #[inline]
     pub(super) fn weigh(&self, entry: &Entry) -> usize {
         let weigher = self.spec.hooks.weigher.as_ref();
         weigher.and_then(|weigh| weigh(entry.erased())).unwrap_or(1)

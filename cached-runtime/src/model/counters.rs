@@ -12,6 +12,7 @@ use crate::base::clock::Time;
 pub(crate) struct Count(AtomicU64);
 
 impl Count {
+    #[inline]
     pub(crate) fn add(&self, amount: u64) {
         if amount > 0 {
             self.0.fetch_add(amount, Relaxed);
@@ -24,6 +25,7 @@ impl Count {
         self.0.fetch_add(1, Relaxed) == 0
     }
 
+    #[inline]
     pub(crate) fn subtract(&self, amount: u64) {
         self.0.fetch_sub(amount, Relaxed);
     }
@@ -53,30 +55,33 @@ pub(crate) fn count_redis_error(kind: &str) {
 #[cfg(feature = "export")]
 pub(crate) const EXPORTED_COUNTS: usize = 10;
 
+// What every miss writes comes first, so that it takes few cache lines.
 #[derive(Default)]
+#[repr(C)]
 pub(crate) struct Counters {
-    name: Arc<str>,
-    late_hits: Count,
-    late_stale: Count,
+    pub(crate) waiters: Count,
     misses: Count,
     loads: Count,
-    load_errors: Count,
     /// In microseconds.
     last_load_time: AtomicU64,
-    loaded_keys: Count,
+    /// The keys of each load but its first.
+    further_keys: Count,
+    late_hits: Count,
+    late_stale: Count,
+    load_errors: Count,
     /// In microseconds.
     queue_wait: Count,
     pub(crate) dropped_loads: Count,
     pub(crate) coalesced: Count,
-    pub(crate) waiters: Count,
     pub(crate) bad_entries: Count,
     pub(crate) unstorable: Count,
+    name: Arc<str>,
     /// How many first looks in a row found a value in Redis, up to a few.
     #[cfg(feature = "redis")]
     pub(crate) redis_streak: std::sync::atomic::AtomicU8,
     /// What the metrics have been told so far.
     #[cfg(feature = "export")]
-    pub(crate) exported: parking_lot::Mutex<Option<Box<[u64; EXPORTED_COUNTS]>>>,
+    pub(crate) exported: parking_lot::Mutex<Option<[u64; EXPORTED_COUNTS]>>,
     #[cfg(feature = "export")]
     timings: super::series::Timings,
 }
@@ -90,6 +95,7 @@ impl Counters {
     }
 
     /// Counts a call that was not served on the hit path, by the source of its value if it got one.
+    #[inline]
     pub(crate) fn count_request(&self, source: Option<Source>) {
         let count = match source {
             Some(Source::Memory | Source::Redis) => &self.late_hits,
@@ -100,6 +106,7 @@ impl Counters {
     }
 
     #[cfg_attr(not(feature = "export"), allow(unused_variables))]
+    #[inline]
     pub(crate) fn record_wait(&self, since: Time) {
         #[cfg(feature = "export")]
         if super::series::is_heard() {
@@ -111,11 +118,13 @@ impl Counters {
         self.queue_wait.add(wait.as_micros() as u64);
     }
 
+    #[inline]
     pub(crate) fn count_load(&self, keys: usize) {
-        self.loaded_keys.add(keys as u64);
+        self.further_keys.add(keys.saturating_sub(1) as u64);
         self.loads.add(1);
     }
 
+    #[inline]
     pub(crate) fn time_load(&self, cause: Cause, started: Time) -> LoadRecord<'_> {
         LoadRecord {
             counters: self,
@@ -131,13 +140,14 @@ impl Counters {
     }
 
     pub(crate) fn stats(&self) -> Stats {
+        let loads = self.loads.get();
         Stats {
             hits: self.late_hits.get(),
             misses: self.misses.get(),
             stale_served: self.late_stale.get(),
-            loads: self.loads.get(),
+            loads,
             load_errors: self.load_errors.get(),
-            loaded_keys: self.loaded_keys.get(),
+            loaded_keys: loads + self.further_keys.get(),
             dropped_loads: self.dropped_loads.get(),
             queue_wait: Duration::from_micros(self.queue_wait.get()),
             coalesced: self.coalesced.get(),
@@ -159,10 +169,12 @@ pub(crate) struct LoadRecord<'a> {
 }
 
 impl LoadRecord<'_> {
+    #[inline]
     pub(crate) fn stop(&mut self) -> Duration {
         *self.took.get_or_insert_with(|| self.started.elapsed())
     }
 
+    #[inline]
     pub(crate) fn finish(mut self, result: LoadResult) {
         self.result = result;
         if result == LoadResult::Ok {

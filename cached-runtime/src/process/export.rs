@@ -97,6 +97,7 @@ fn round(is_full: bool) -> bool {
 
     let mut told = TOLD.lock();
     let Told { functions, origins } = told.get_or_insert_default();
+    series::next_round();
     if is_full {
         series::describe();
     }
@@ -116,15 +117,14 @@ fn round(is_full: bool) -> bool {
     }
 
     // After those gauges, by which a recorder that has no size shows itself.
-    let is_heard = series::recorders() > 0;
+    let takes_gauges = series::may_be_heard();
     let mut has_calls = false;
     for engine in &engines {
-        let stats = engine.counts();
+        let stats = tell_counts(engine, is_full);
         has_calls |= stats.hits + stats.misses + stats.loads > 0;
-        if !is_heard {
+        if !takes_gauges {
             continue;
         }
-        tell_counts(engine, &stats, is_full);
         let [running, queued, waiters, entries, oldest] = functions.of(&engine.spec.name);
         *running += stats.active_flights as f64;
         *queued += stats.queued_loads as f64;
@@ -141,10 +141,10 @@ fn tell(metric: Metric, subject: Subject<'_>, labels: Labels<'_>, value: f64) {
     Series::new(metric, subject, labels).record(value);
 }
 
-fn tell_counts(engine: &Engine, stats: &Stats, is_full: bool) {
-    let now = COUNTS.map(|(_, _, read)| read(stats));
-    let before = engine.counters.exported.lock().replace(Box::new(now));
-    let before = before.as_deref();
+fn tell_counts(engine: &Engine, is_full: bool) -> Stats {
+    let stats = engine.counts();
+    let now = COUNTS.map(|(_, _, read)| read(&stats));
+    let before = engine.counters.exported.lock().replace(now);
     for (index, (metric, labels, _)) in COUNTS.iter().enumerate() {
         let growth = now[index] - before.map_or(0, |before| before[index]);
         if growth > 0 || is_full || before.is_none() {
@@ -152,6 +152,7 @@ fn tell_counts(engine: &Engine, stats: &Stats, is_full: bool) {
             tell(*metric, function, labels, growth as f64);
         }
     }
+    stats
 }
 
 fn tell_redis(processes: &[Arc<Process>]) {

@@ -70,7 +70,7 @@ fn take_last<T>(items: &mut Vec<T>, most: usize) -> Vec<T> {
 
 #[derive(Default)]
 pub(super) struct Limbo {
-    waiting: Mutex<Waiting>,
+    waiting: Mutex<Option<Box<Waiting>>>,
     /// The lots that were taken from the store and are not yet freed. Held entries count as one.
     lots: AtomicUsize,
     has_backlog: AtomicBool,
@@ -105,7 +105,8 @@ impl Limbo {
             (0..PATIENCE).any(|_| searches.have_ended());
             (searches, lot)
         });
-        let mut waiting = self.waiting.lock();
+        let mut guard = self.waiting.lock();
+        let waiting = guard.get_or_insert_default();
         waiting.lots.extend(lot);
         let before = waiting.count();
         let mut free = waiting.take_step();

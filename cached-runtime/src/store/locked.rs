@@ -43,6 +43,7 @@ impl<'a, S> Locked<'a, S> {
         self.shelf().evictions
     }
 
+    #[inline]
     fn slot_of(&self, key: &Key, hash: u64) -> Option<u32> {
         assert!(self.guard.is_some(), "held until released");
         // SAFETY: the lock is held, so what is found is a resident.
@@ -50,6 +51,7 @@ impl<'a, S> Locked<'a, S> {
         Some(meta.usage.slot.load(Relaxed))
     }
 
+    #[inline]
     pub(crate) fn get(&self, key: &Key) -> Option<&Entry> {
         self.at(self.slot_of(key, self.store.wide_hash(key))?)
     }
@@ -156,6 +158,7 @@ impl<'a, S> Locked<'a, S> {
 
     /// Releases the lock after a write. If enough garbage has gathered, gives some that no reader
     /// can see any more.
+    #[inline]
     pub(crate) fn release(&mut self) -> Vec<Garbage> {
         let is_due = self.shelf().garbage.is_due(self.store.capacity);
         let lot = is_due.then(|| self.take_lot()).flatten();

@@ -16,7 +16,9 @@ use super::{
     BatchMap, Body, EngineHandle, Load, ReturnKind, Rounds, TaskRounds, Trace, sealed::Sealed,
 };
 use crate::base::key::Key;
-use crate::engine::{Front, Hit, Ids, Item, Loaded, Loader, Mode, Served, Waiter, Wanted};
+use crate::engine::{
+    Engine, Front, Hit, Ids, Item, Loaded, Loader, Mode, Reading, Served, Waiter, Wanted,
+};
 use crate::model::Entry;
 use crate::store::Missed;
 use crate::{Source, WarmReport};
@@ -103,6 +105,17 @@ impl<H, A, Id: Clone + Eq + Hash, V, G: Rounds<Id>> Batch<H, A, Id, V, G> {
     }
 }
 
+/// What memory has for an id.
+#[cfg_attr(not(debug_assertions), inline(always))]
+fn hit<V: Clone + 'static>(engine: &Engine, key: &Key) -> Option<(Option<V>, Hit)> {
+    let value = |reading: &Reading<'_>| reading.value::<Option<V>>().clone();
+    match engine.quick_hit(key) {
+        Ok(reading) => Some((value(&reading), Hit::quiet(reading.meta()))),
+        Err(Missed::Unsure) => engine.hit(key).map(|(reading, hit)| (value(&reading), hit)),
+        Err(Missed::Absent) => None,
+    }
+}
+
 /// The ids of some items. In a merged run, they are places in other calls' lists.
 fn pick<Id: Clone + 'static>(own: &[Id], items: &[Item]) -> Vec<Id> {
     let id = |Item { place, ids, .. }: &Item| match ids {
@@ -163,28 +176,24 @@ where
         option(self.arguments.clone(), vec![self.keyed.ids()[item].clone()])
     }
 
-    /// Gives the map if memory has every id, and else keeps what there is, and what is wanted.
+    /// Gives the map if memory has every id, and else keeps what there is, and what is wanted. `first`
+    /// is the result for the first id, if that has been read.
     #[inline(never)]
-    fn read_memory(&mut self) -> Option<H::Value> {
+    fn read_memory(&mut self, mut first: Option<Option<(Option<V>, Hit)>>) -> Option<H::Value> {
         if self.is_bypassed() {
             return None;
         }
         let (engine, ids) = (self.handle.engine(), self.keyed.ids());
         let (mut found, mut wanted) = (Vec::with_capacity(ids.len()), Vec::new());
         for (item, key) in self.keyed.keys().iter().enumerate() {
-            let hit = match engine.quick_hit(key) {
-                Ok(reading) => Some((Hit::quiet(reading.meta()), reading)),
-                Err(Missed::Unsure) => engine.hit(key).map(|(reading, hit)| (hit, reading)),
-                Err(Missed::Absent) => None,
-            };
-            let Some((hit, reading)) = hit else {
+            let read = first.take().unwrap_or_else(|| hit(&engine, key));
+            let Some((value, hit)) = read else {
                 wanted.push((item, None));
                 continue;
             };
             wanted.extend(hit.refresh.map(|_| (item, Some(hit))));
             // An inline caller runs the refresh that it drew, and takes its result.
             if hit.refresh.is_none() || !G::Body::INLINE {
-                let value = reading.value::<Option<V>>().clone();
                 found.extend(value.map(|value| (ids[item].clone(), value)));
             }
         }
@@ -313,18 +322,17 @@ where
         if self.miss.is_some() {
             return None;
         }
-        let quick = match &self.keyed.list {
+        let map = match &self.keyed.list {
             // Memory holds nothing for a key that is bypassed.
-            List::One(id, key) => match self.handle.engine().quick_hit(key) {
-                Ok(reading) => Some(match reading.value::<Option<V>>() {
-                    Some(value) => BatchMap::of_one(id.clone(), value.clone()),
-                    None => std::iter::empty().collect(),
-                }),
-                Err(_) => None,
+            List::One(id, key) => match hit(&self.handle.engine(), key) {
+                Some((Some(value), Hit { refresh: None, .. })) => {
+                    BatchMap::of_one(id.clone(), value)
+                }
+                Some((None, Hit { refresh: None, .. })) => std::iter::empty().collect(),
+                hit => self.read_memory(Some(hit))?,
             },
-            List::Many(..) => None,
+            List::Many(..) => self.read_memory(None)?,
         };
-        let map = quick.or_else(|| self.read_memory())?;
         // A batch has no one source, and `BatchCall` shows none.
         Some((H::join(Ok(map)), Trace::ageless(Source::Memory)))
     }

@@ -21,12 +21,14 @@ thread_local! {
 #[derive(Clone, PartialEq, Eq)]
 pub(super) struct Buffer(Vec<u8>);
 
+#[inline]
 fn class_for(room: usize) -> usize {
     let class = room.div_ceil(SMALLEST).next_power_of_two().ilog2();
     (class as usize).min(CLASSES - 1)
 }
 
 impl Buffer {
+    #[inline]
     pub(super) fn with_room(room: usize) -> Self {
         let class = class_for(room);
         let spare = SPARE.try_with(|spare| spare.borrow_mut()[class].pop());
@@ -34,15 +36,21 @@ impl Buffer {
         Self(spare.ok().flatten().unwrap_or_else(fresh))
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn extend(&mut self, bytes: &[u8]) {
-        let room = self.0.len() + bytes.len();
-        if room > self.0.capacity() && class_for(room) > class_for(self.0.capacity()) {
+        if bytes.len() > self.0.capacity() - self.0.len() {
+            self.make_room(self.0.len() + bytes.len());
+        }
+        self.0.extend_from_slice(bytes);
+    }
+
+    #[cold]
+    fn make_room(&mut self, room: usize) {
+        if class_for(room) > class_for(self.0.capacity()) {
             let mut larger = Self::with_room(room);
             larger.0.extend_from_slice(&self.0);
             *self = larger;
         }
-        self.0.extend_from_slice(bytes);
     }
 }
 

@@ -22,6 +22,7 @@ thread_local! {
     static IS_BLOCKED: Cell<bool> = const { Cell::new(false) };
     /// The runtime that this thread last found to have timers.
     static HAS_TIMERS: Cell<Option<Id>> = const { Cell::new(None) };
+    static SPARE_UNPARKER: Cell<Option<Arc<Unparker>>> = const { Cell::new(None) };
 }
 
 /// Takes a lock that is held for less time than it takes to yield the core.
@@ -114,17 +115,18 @@ fn park_on<T>(future: impl Future<Output = T>) -> T {
     let _restore = OnDrop::new(|| IS_BLOCKED.set(outer));
     // A task that has spent its budget would otherwise be told to yield, which it cannot here.
     let mut future = pin!(tokio::task::coop::unconstrained(future));
-    // Most calls run their own body and end here, with no need of a waker.
-    if let Poll::Ready(output) = (future.as_mut()).poll(&mut Context::from_waker(Waker::noop())) {
-        return output;
-    }
-    let unparker = Arc::new(Unparker {
-        thread: thread::current(),
-        is_woken: AtomicBool::new(false),
+    // It is taken out, so that a nested call has one of its own.
+    let spare = SPARE_UNPARKER.try_with(Cell::take).ok().flatten();
+    let unparker = spare.unwrap_or_else(|| {
+        Arc::new(Unparker {
+            thread: thread::current(),
+            is_woken: AtomicBool::new(false),
+        })
     });
     let waker = Waker::from(unparker.clone());
     loop {
         if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
+            let _ = SPARE_UNPARKER.try_with(|spare| spare.set(Some(unparker)));
             return output;
         }
         while !unparker.is_woken.swap(false, Acquire) {

@@ -17,6 +17,7 @@ pub(crate) enum Failure {
 
 impl Failure {
     /// Runs the user's code, whose panic is a failure.
+    #[inline]
     pub(crate) fn catch<T>(code: impl FnOnce() -> T) -> Result<T, Self> {
         catch_unwind(AssertUnwindSafe(code))
             .map_err(|panic| Self::Panic(Arc::new(Panic::new(panic))))

@@ -43,6 +43,7 @@ impl Flight {
     }
 
     /// Passes on to a landing value what happened meanwhile, and says whether it may be stored.
+    #[inline]
     pub(in crate::engine) fn vet(&self, entry: &Entry) -> bool {
         let state = self.state.lock();
         if state.doubted {

@@ -82,6 +82,7 @@ impl FlightTable {
 
     /// Forgets a flight that is ending, and says whether it was still attached. If it `overtakes`,
     /// the flights that started before it are detached.
+    #[inline]
     pub(crate) fn close(&mut self, flight: &Flight, overtakes: bool) -> bool {
         self.running.remove(flight.place);
         if (self.lone.take_if(|lone| std::ptr::eq(&**lone, flight))).is_some() {

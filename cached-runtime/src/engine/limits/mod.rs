@@ -26,7 +26,6 @@ pub(super) struct Limits {
     /// `None` with neither `max_loads` nor an `Origin`.
     lane: Option<Arc<Lane>>,
     hedge: OnceLock<Arc<HedgeLimit>>,
-    pub(super) abandoned: AbandonedLoads,
     /// Kept only under `load_timeout`.
     last_success: Option<SharedTime>,
 }
@@ -38,7 +37,6 @@ impl Limits {
         Self {
             lane: limiter.map(|limiter| Arc::new(Lane::new(limiter, max_loads))),
             hedge: OnceLock::new(),
-            abandoned: AbandonedLoads::default(),
             last_success: policy.load_timeout.map(|_| SharedTime::default()),
         }
     }

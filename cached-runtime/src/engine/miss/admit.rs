@@ -65,6 +65,7 @@ pub(super) enum Stop {
 
 impl Admission {
     /// A load that `is_awaited` counts as that from now, since its callers may leave before it starts.
+    #[inline]
     pub(super) fn new(
         engine: Arc<Engine>,
         signal: Arc<Signal>,
@@ -87,6 +88,7 @@ impl Admission {
     }
 
     /// Names the flights that the next phase is for.
+    #[inline]
     pub(super) fn follow<'a>(&mut self, flights: impl Iterator<Item = &'a Arc<Flight>>) {
         self.flights.clear();
         flights.for_each(|flight| self.flights.push(flight.clone()));
@@ -171,7 +173,7 @@ impl Admission {
             (Demand::Ended, _) => return Poll::Ready(Stop::Superseded),
             (Demand::Orphaned, _) if may_shed => return Poll::Ready(Stop::Shed),
             (Demand::Abandoned, Standing::Abandoned(rank)) => {
-                if self.engine.limits.abandoned.is_shed(rank) {
+                if self.engine.abandoned.is_shed(rank) {
                     return Poll::Ready(Stop::Shed);
                 }
             }
@@ -180,7 +182,7 @@ impl Admission {
                     .flights
                     .iter()
                     .any(|flight| flight.had_several_callers());
-                let abandoned = &self.engine.limits.abandoned;
+                let abandoned = &self.engine.abandoned;
                 let rank = abandoned.add(several, self.flights[0].opened, &self.signal);
                 self.stand(Standing::Abandoned(rank));
             }
@@ -191,12 +193,14 @@ impl Admission {
     }
 
     /// Notes that the body has ended, with values or without.
+    #[inline]
     pub(super) fn note_end(&self, has_values: bool) {
         if matches!(self.standing, Standing::Abandoned(_)) {
-            self.engine.limits.abandoned.report(has_values);
+            self.engine.abandoned.report(has_values);
         }
     }
 
+    #[inline]
     fn poll_demand(&mut self, cx: &Context<'_>) -> Demand {
         while !self.signal.poll(cx).is_empty() {
             self.demand = None;
@@ -222,8 +226,9 @@ impl Admission {
         }
     }
 
+    #[inline]
     fn stand(&mut self, standing: Standing) {
-        let abandoned = &self.engine.limits.abandoned;
+        let abandoned = &self.engine.abandoned;
         match std::mem::replace(&mut self.standing, standing) {
             before if before == standing => return,
             Standing::Uncounted => {}

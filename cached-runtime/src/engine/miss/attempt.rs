@@ -44,6 +44,7 @@ pub(super) enum Stage {
 
 impl Attempt {
     /// `driver` is the number under which it has been enlisted.
+    #[inline]
     pub(super) fn new(engine: Arc<Engine>, flight: Arc<Flight>, item: Item, driver: u32) -> Self {
         Self {
             driver,
@@ -163,6 +164,7 @@ impl Attempt {
         };
     }
 
+    #[inline]
     pub(super) fn label(&self, entry: Entry) -> Entry {
         self.engine
             .label(entry, &self.flight.key, &self.flight.tags)
@@ -237,6 +239,7 @@ impl Attempt {
 
     /// Publishes what the body gave. If that `has_fallen`, the flight is left to its other drivers, if
     /// any: a caller that came after the fall and started one can start no other.
+    #[inline]
     fn conclude(&self, ending: Ending, effect: Effect, has_fallen: bool) {
         let unshared = match has_fallen {
             true => self.flight.step_down_with(self.driver, ending),
@@ -283,6 +286,7 @@ impl Attempt {
         self.end_in(failure);
     }
 
+    #[inline]
     fn publish(&self, ending: Ending, effect: Effect) -> bool {
         self.engine
             .publish(&self.flight, self.driver, ending, effect)

@@ -124,7 +124,7 @@ impl InlineLoad {
     pub(super) fn new(attempt: Attempt) -> Self {
         let running = Some(begin(&attempt, attempt.flight.opened));
         attempt.engine.note_inline_load();
-        attempt.engine.limits.abandoned.add_awaited();
+        attempt.engine.abandoned.add_awaited();
         Self { attempt, running }
     }
 
@@ -147,7 +147,7 @@ impl InlineLoad {
 
 impl Drop for InlineLoad {
     fn drop(&mut self) {
-        self.attempt.engine.limits.abandoned.remove_awaited();
+        self.attempt.engine.abandoned.remove_awaited();
         if let Some(running) = &self.running {
             drop(record(&self.attempt.engine, running));
         }

@@ -93,6 +93,7 @@ pub enum InlineRequest {
 
 impl Loader {
     /// One run of the body. `None` if the body is gone.
+    #[inline]
     pub(super) fn start(&mut self, items: Items, running: Arc<RunningBody>) -> Option<Run<'_>> {
         Some(match self {
             Self::Once(body) => Run::Task(body.take()?, running),

@@ -205,6 +205,7 @@ impl Engine {
         }
     }
 
+    #[inline]
     fn apply(&self, locked: &mut Locked<'_>, flight: &Flight, effect: &Effect) -> bool {
         let key = &flight.key;
         let pause = |locked: &Locked<'_>, span: Duration| {

@@ -15,11 +15,13 @@ use crate::base::sync::Mutex;
 
 #[derive(Default)]
 pub(crate) struct MergeQueue {
-    /// By the rest of their keys, and then in order of arrival. With the count of arrivals.
-    groups: Mutex<(HashMap<Key, Parcels>, u64)>,
+    groups: Mutex<Option<Box<Groups>>>,
     /// The body has been seen to call its own function. A merged run could then await itself.
     is_recursive: AtomicBool,
 }
+
+/// By the rest of their keys, and then in order of arrival. With the count of arrivals.
+type Groups = (HashMap<Key, Parcels>, u64);
 
 type Parcels = BTreeMap<u64, Parcel>;
 
@@ -44,7 +46,8 @@ impl MergeQueue {
         attempts: Attempts,
         owner: &Arc<Signal>,
     ) -> Receipt<'a> {
-        let (groups, arrivals) = &mut *self.groups.lock();
+        let mut guard = self.groups.lock();
+        let (groups, arrivals) = &mut **guard.get_or_insert_default();
         *arrivals += 1;
         let parcel = Parcel {
             attempts: attempts.into_iter().collect(),
@@ -71,7 +74,8 @@ pub(super) struct Receipt<'a> {
 
 impl Receipt<'_> {
     fn with_group<T>(&self, change: impl FnOnce(&mut Parcels) -> T) -> Option<T> {
-        let groups = &mut self.queue.groups.lock().0;
+        let mut guard = self.queue.groups.lock();
+        let (groups, _) = guard.as_deref_mut()?;
         let parcels = groups.get_mut(self.group)?;
         let result = change(parcels);
         if parcels.is_empty() {

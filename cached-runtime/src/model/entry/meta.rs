@@ -183,9 +183,9 @@ impl Meta {
         };
         let hold = rare.tags.hold() && rare.dependencies.hold();
         if hold {
-            rare.tags_checked.store(epoch, Relaxed);
+            rare.tags_checked.fetch_max(epoch, Relaxed);
             let copy = epoch.try_into().unwrap_or(i32::MAX);
-            self.tags_checked.store(copy, Relaxed);
+            self.tags_checked.fetch_max(copy, Relaxed);
         }
         hold
     }

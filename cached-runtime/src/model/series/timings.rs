@@ -1,18 +1,19 @@
 //! The series that a miss records as it goes. Each is built once, since that takes an allocation and
 //! a hash.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use super::{Metric, Series};
 use crate::model::{Cause, LoadResult};
 
-/// One function's series. Without a recorder, none is made.
+/// One function's series. Without a recorder, none is kept.
 #[derive(Default)]
 pub(in crate::model) struct Timings {
     series: List,
-    has_tried: AtomicBool,
+    /// The exporter's round in which a sample last went unheard.
+    offered_in: AtomicU64,
 }
 
 /// It only grows: most functions use three of the 37.
@@ -38,16 +39,17 @@ impl Timings {
         result: LoadResult,
         took: Duration,
     ) {
-        if super::is_heard() {
+        let round = super::ROUND.load(Relaxed);
+        if super::may_be_heard() {
             let load_time = self.series.find(Metric::LoadTime, function, None);
             load_time.record(took.as_secs_f64());
-        } else if self.has_tried.load(Relaxed) {
+        } else if self.offered_in.load(Relaxed) == round {
             return;
         } else {
-            // A recorder that has no size shows itself only by taking a sample, or a gauge later.
-            Series::new(Metric::LoadTime, Some(("function", function)), &[])
-                .record(took.as_secs_f64());
-            self.has_tried.store(!super::is_heard(), Relaxed);
+            // A recorder that has no size shows itself only by taking a sample.
+            self.offered_in.store(round, Relaxed);
+            let load_time = Series::new(Metric::LoadTime, Some(("function", function)), &[]);
+            load_time.record(took.as_secs_f64());
         }
         if super::is_heard() {
             let loads = self

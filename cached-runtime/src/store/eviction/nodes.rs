@@ -30,16 +30,19 @@ impl<T> Nodes<T> {
         self.len
     }
 
+    #[inline]
     pub(super) fn get(&self, slot: u32) -> Option<&T> {
         let (page, at) = place(slot);
         self.pages.get(page)?.items.get(at)
     }
 
+    #[inline]
     pub(super) fn weight(&self, slot: u32) -> usize {
         let (page, at) = place(slot);
         self.pages[page].weights.get(at).copied().unwrap_or(1)
     }
 
+    #[inline]
     pub(super) fn set_weight(&mut self, slot: u32, weight: usize) {
         let (page, at) = place(slot);
         let weights = &mut self.pages[page].weights;
@@ -52,6 +55,7 @@ impl<T> Nodes<T> {
         weights[at] = weight;
     }
 
+    #[inline]
     pub(super) fn push(&mut self, item: T, weight: usize) {
         if self.len == self.pages.len() * PAGE {
             // The first page starts small, for the many caches that stay so.
@@ -67,6 +71,7 @@ impl<T> Nodes<T> {
         self.len += 1;
     }
 
+    #[inline]
     pub(super) fn pop(&mut self) -> Option<T> {
         self.len = self.len.checked_sub(1)?;
         let item = self.pages[self.len / PAGE].items.pop();

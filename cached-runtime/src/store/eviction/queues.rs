@@ -69,6 +69,7 @@ impl<T: Resident> Queues<T> {
     }
 
     /// Adds an entry at the back of the queue that its standing names.
+    #[inline]
     pub(super) fn push(&mut self, item: T, weight: usize) -> u32 {
         assert!(
             self.len() < NONE as usize,
@@ -100,6 +101,7 @@ impl<T: Resident> Queues<T> {
         std::mem::replace(&mut self.nodes[slot].item, item)
     }
 
+    #[inline]
     pub(super) fn remove(&mut self, slot: u32) -> T {
         self.unlink(slot);
         let weight = self.nodes.weight(self.len() as u32 - 1);
@@ -130,12 +132,14 @@ impl<T: Resident> Queues<T> {
         self.link(slot, queue);
     }
 
+    #[inline]
     fn link(&mut self, slot: u32, queue: Queue) {
         self.ends[queue as usize].weight += self.nodes.weight(slot) as u128;
         self.join(self.ends[queue as usize].back, slot, queue);
         self.join(slot, NONE, queue);
     }
 
+    #[inline]
     fn unlink(&mut self, slot: u32) {
         let node = &self.nodes[slot];
         let queue = Standing::of(&node.item).queue;

@@ -8,9 +8,9 @@ use super::{Apart, lines};
 
 /// The places whose fresh hits are counted in the line itself, which is enough for most programs.
 const NEAR: usize = 128;
-const COUNTS_IN_ROW: usize = 64;
+const COUNTS_IN_PAGE: usize = 512;
 
-type Row = Apart<[AtomicU16; COUNTS_IN_ROW]>;
+type Page = OnceLock<Box<Apart<[AtomicU16; COUNTS_IN_PAGE]>>>;
 
 /// One thread's counts, by the place of the store.
 pub(in crate::store) struct OwnHits {
@@ -39,28 +39,32 @@ impl OwnHits {
     }
 }
 
-/// Counts in blocks that are made on first use. Each is twice the one before, so none ever moves.
+/// Counts in pages that are made on first use, as are the blocks that list them. Each block is twice
+/// the one before, so nothing ever moves.
 #[derive(Default)]
-struct Counts([OnceLock<Box<[Row]>>; 27]);
+struct Counts([OnceLock<Box<[Page]>>; 24]);
 
 impl Counts {
-    /// The block, the row and the column.
+    /// The block, the page in it, and the count in that.
     fn locate(place: u32) -> (usize, usize, usize) {
-        let row = place as usize / COUNTS_IN_ROW + 1;
-        let block = row.ilog2() as usize;
-        (block, row - (1 << block), place as usize % COUNTS_IN_ROW)
+        let page = place as usize / COUNTS_IN_PAGE + 1;
+        let block = page.ilog2() as usize;
+        (block, page - (1 << block), place as usize % COUNTS_IN_PAGE)
     }
 
     fn get(&self, place: u32) -> u64 {
-        let (block, row, column) = Self::locate(place);
-        (self.0[block].get()).map_or(0, |rows| rows[row].0[column].load(Relaxed).into())
+        let (block, page, at) = Self::locate(place);
+        let page = self.0[block].get().and_then(|pages| pages[page].get());
+        page.map_or(0, |page| page.0[at].load(Relaxed).into())
     }
 
     fn get_or_make(&self, place: u32) -> &AtomicU16 {
-        let (block, row, column) = Self::locate(place);
-        let new_row = |_| Apart([const { AtomicU16::new(0) }; COUNTS_IN_ROW]);
-        let rows = || (0..1_usize << block).map(new_row).collect();
-        &self.0[block].get_or_init(rows)[row].0[column]
+        let (block, page, at) = Self::locate(place);
+        let new_block = || (0..1_usize << block).map(|_| Page::new()).collect();
+        let new_page = || Box::new(Apart([const { AtomicU16::new(0) }; COUNTS_IN_PAGE]));
+        &self.0[block].get_or_init(new_block)[page]
+            .get_or_init(new_page)
+            .0[at]
     }
 }
 

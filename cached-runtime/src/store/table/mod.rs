@@ -154,6 +154,7 @@ impl<T> Table<T> {
     }
 
     /// The first place of the segment that serves a hash.
+    #[inline]
     fn home(&self, hash: u64) -> usize {
         let mut place = place_bits(hash) & (self.segments.len() - 1);
         while self.segments[place].is_none() {
