@@ -200,6 +200,26 @@ async fn evicted_values_are_freed_together_and_soon() {
     assert_eq!(Arc::strong_count(&value), 1001);
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_brief_value_is_freed_in_time_after_the_sweeper_has_collected_and_gone_back_to_sleep() {
+    #[stampede_cached(ttl = lifetime, key = id)]
+    async fn keep(id: u32, lifetime: Duration, value: Arc<()>) -> Arc<()> {
+        assert!(id < 3);
+        value
+    }
+    let _guard = isolate();
+    let (value, hour) = (Arc::new(()), secs(3600));
+    keep(0, hour, Arc::default()).await;
+    keep(1, hour, value.clone()).await;
+    keep(1, hour, Arc::default()).invalidate().await.unwrap();
+    sleep(secs(5)).await;
+    assert_eq!(Arc::strong_count(&value), 1);
+    keep(2, secs(2), value.clone()).await;
+    assert_eq!(Arc::strong_count(&value), 2);
+    sleep(secs(6)).await;
+    assert_eq!(Arc::strong_count(&value), 1);
+}
+
 #[test]
 fn a_call_stays_small_however_large_the_body_is() {
     async fn large(id: u64) -> u64 {

@@ -93,7 +93,6 @@ pub const SLACK: Duration = ms(1000);
 
 /// Long enough for something that must not happen to show itself. Wait for an event instead wherever
 /// there is one: on a busy machine this may end too soon.
-#[allow(dead_code, reason = "a last resort")]
 pub fn linger() {
     std::thread::sleep(ms(200));
 }

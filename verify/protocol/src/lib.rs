@@ -13,6 +13,7 @@
 
 pub mod dependencies;
 mod fleet;
+mod mismatch;
 mod process;
 mod properties;
 mod replay;
@@ -22,7 +23,8 @@ pub mod starvation;
 mod store;
 
 pub use fleet::Step;
+pub use mismatch::Mismatch;
 pub use properties::Property;
-pub use replay::{Mismatch, Scripts, replay};
+pub use replay::{Scripts, replay};
 pub use scenario::{Call, Guard, Scenario};
 pub use search::{Counterexample, Search, Trace};

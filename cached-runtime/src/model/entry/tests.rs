@@ -69,3 +69,12 @@ fn tags_are_checked_once_in_an_epoch_also_after_billions_of_epochs() {
         assert!(entry.meta().was_checked_in(epoch));
     }
 }
+
+#[test]
+fn entries_of_many_runs_are_apart_and_outlive_their_thread() {
+    let make = || Vec::from_iter((0..2000_u64).map(|n| (Entry::new(n), Entry::new([n; 3]))));
+    let entries = std::thread::spawn(make).join().unwrap();
+    for (n, (one, three)) in (0_u64..).zip(entries) {
+        assert_eq!((one.value(), three.value()), (&n, &[n; 3]));
+    }
+}

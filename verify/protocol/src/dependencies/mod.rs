@@ -23,6 +23,5 @@ mod traces;
 
 pub use fleet::Step;
 pub use properties::Property;
-pub use replay::Mismatch;
 pub use scenario::{Call, Guard, Level, Name, Scenario};
 pub use search::{Counterexample, Search};

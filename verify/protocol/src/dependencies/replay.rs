@@ -13,34 +13,12 @@ use harness::redis::{self, Connection, FromRedisValue, ToRedisArgs};
 use super::fleet::{Fleet, Step};
 use super::scenario::{Id, Level, Name, Names, Scenario};
 use super::store::{Event, Expected, Reply, Store, Stored, Token, Value};
-use crate::Scripts;
+use crate::{Mismatch, Scripts};
 
 const LOG: &str = "model:v1:#log";
 const FIELDS: &str = "v0:";
 /// Every lease and ttl. A token's own lives are checked and then extended to this.
 const HOUR: u64 = 3_600_000;
-
-/// The first request at which Redis and the model disagree.
-pub struct Mismatch {
-    events: Vec<Event>,
-    difference: String,
-}
-
-impl Mismatch {
-    /// The request, as text.
-    pub fn step(&self) -> String {
-        format!("{:?}", self.events.last().expect("a mismatch has a step"))
-    }
-}
-
-impl fmt::Debug for Mismatch {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for event in &self.events {
-            writeln!(f, "  {event:?}")?;
-        }
-        writeln!(f, "{}", self.difference)
-    }
-}
 
 impl Scenario {
     /// Replays each trace from an empty Redis, and gives the number of requests that were compared.
@@ -64,7 +42,7 @@ impl Scenario {
                 });
             }
             compared += events.len();
-            difference.map_err(|difference| Mismatch { events, difference })?;
+            difference.map_err(|difference| Mismatch::new(events, difference))?;
         }
         Ok(compared)
     }

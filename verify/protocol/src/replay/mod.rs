@@ -4,11 +4,11 @@
 mod text;
 
 use std::collections::HashMap;
-use std::fmt;
 
 use harness::Redis;
 use harness::redis::{self, Cmd, Connection};
 
+use crate::Mismatch;
 use crate::search::Trace;
 use crate::store::{Claim, Event, Hash, How, Outcome, Store, Ticket, Token};
 use text::{name, parse, read_hash, read_reply, token_text};
@@ -78,44 +78,19 @@ impl Scripts {
     }
 }
 
-/// The first step at which Redis and the model disagree.
-pub struct Mismatch {
-    events: Vec<Event>,
-    model: Observation,
-    redis: Result<Observation, String>,
-}
-
-impl Mismatch {
-    /// The step, as text.
-    pub fn step(&self) -> String {
-        format!("{:?}", self.events.last().expect("a mismatch has a step"))
-    }
-}
-
-impl fmt::Debug for Mismatch {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for event in &self.events {
-            writeln!(f, "  {event:?}")?;
-        }
-        writeln!(f, "model: {:?}\nRedis: {:?}", self.model, self.redis)
-    }
-}
-
 type Observation = (Outcome, Option<Hash>);
 
 /// Replays each trace from an empty Redis, and gives the number of steps that were compared.
-pub fn replay(traces: &[Trace], scripts: &Scripts) -> Result<usize, Box<Mismatch>> {
+pub fn replay(traces: &[Trace], scripts: &Scripts) -> Result<usize, Mismatch> {
     let server = Redis::start();
     let mut player = Player::new(&server, scripts);
     for trace in traces {
         for (place, redis) in player.play(trace).into_iter().enumerate() {
             let (_, outcome, Store { hash, .. }) = trace.0[place];
             if redis != Ok((outcome, hash)) {
-                return Err(Box::new(Mismatch {
-                    events: trace.0[..=place].iter().map(|step| step.0).collect(),
-                    model: (outcome, hash),
-                    redis,
-                }));
+                let steps = trace.0[..=place].iter().map(|step| step.0);
+                let difference = format!("model: {:?}\nRedis: {redis:?}", (outcome, hash));
+                return Err(Mismatch::new(steps, difference));
             }
         }
     }
