@@ -51,6 +51,7 @@ impl Engine {
     }
 
     /// Marks everything for a recheck, because invalidations may have been missed.
+    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
     pub(crate) fn doubt_all(&self) {
         const CHUNK: u32 = 4096;
         // The flights first, so that a value which lands during the scan is marked as it lands.

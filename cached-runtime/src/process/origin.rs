@@ -96,6 +96,7 @@ impl fmt::Debug for Origin {
 
 /// An [`Origin`] within one [`Process`].
 pub(super) struct OriginState {
+    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
     name: &'static str,
     pub(super) limiter: Arc<Limiter>,
     /// These change under the limiter's lock.

@@ -161,6 +161,7 @@ impl TokenRegistry {
     }
 
     /// Runs `doubt_all`, so that every load which overlaps it is doubted too.
+    #[cfg_attr(not(feature = "redis"), allow(dead_code))]
     pub(crate) fn note_gap(&self, doubt_all: impl FnOnce()) {
         self.last_gap.store(Moment::LATEST.0, Release);
         doubt_all();
