@@ -8,7 +8,9 @@ use stampede_cached::stampede_cached;
 
 const KEYS: u64 = 100_000;
 const BATCH: usize = 1024;
-const SAMPLE: Duration = Duration::from_millis(20);
+const SAMPLE: Duration = Duration::from_millis(10);
+/// A figure is the fastest of so many samples, since a shared core is slow for many in a row.
+const TURNS: u32 = 8;
 
 #[stampede_cached(ttl = "1h")]
 async fn plain(key: u64) -> u64 {
@@ -26,7 +28,7 @@ async fn dependent(key: u64) -> u64 {
 }
 
 #[stampede_cached(ttl = "1h")]
-async fn within_a_body(is_dependent: bool) -> f64 {
+async fn within_a_body(is_dependent: bool, _turn: u32) -> f64 {
     match is_dependent {
         false => time(&[1; BATCH], plain).await,
         true => time(&[1; BATCH], dependent).await,
@@ -74,16 +76,20 @@ fn main() {
             plain(key).await;
         }
         let zipf = zipf();
-        let figures = [
-            time(&[1; BATCH], plain).await,
-            time(&zipf, plain).await,
-            time(&["product:0000000000000001"; BATCH], by_name).await,
-            time(&["67e55044-10b1-426f-9247-bb680e5fe0c8"; BATCH], by_name).await,
-            time(&[1; BATCH], dependent).await,
-            time(&zipf, dependent).await,
-            within_a_body(false).await,
-            within_a_body(true).await,
-        ];
+        let mut figures = [f64::INFINITY; 8];
+        for turn in 0..TURNS {
+            let samples = [
+                time(&[1; BATCH], plain).await,
+                time(&zipf, plain).await,
+                time(&["product:0000000000000001"; BATCH], by_name).await,
+                time(&["67e55044-10b1-426f-9247-bb680e5fe0c8"; BATCH], by_name).await,
+                time(&[1; BATCH], dependent).await,
+                time(&zipf, dependent).await,
+                within_a_body(false, turn).await,
+                within_a_body(true, turn).await,
+            ];
+            figures = std::array::from_fn(|nth| figures[nth].min(samples[nth]));
+        }
         figures.iter().for_each(|figure| println!("{figure}"));
     });
 }

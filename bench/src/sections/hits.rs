@@ -8,7 +8,7 @@ use crate::hit_timer::{HitTimer, Workloads};
 use crate::keys::Key;
 use crate::report::{Report, row};
 use crate::sample::{Samples, all_cores, cores, interleave};
-use crate::subjects::maps::{DashMap, Papaya, QuickWithClock};
+use crate::subjects::maps::{DashMap, Papaya, PapayaOfRecords, QuickWithClock};
 use crate::subjects::peers::{Amalgam, Foyer, Moka, QuickCache};
 use crate::subjects::{OURS, Subject, origin, subject};
 
@@ -94,6 +94,11 @@ fn contenders<K: Key + ?Sized>(
         new(QUICK, Coalescing, Box::new(QuickCache::new(CAPACITY))),
         new("foyer", Coalescing, Box::new(Foyer::new(CAPACITY))),
         new("papaya and a clock", Map, Box::new(Papaya::new())),
+        new(
+            "papaya of records, and a clock",
+            Map,
+            Box::new(PapayaOfRecords::new()),
+        ),
         new("dashmap and a clock", Map, Box::new(DashMap::new())),
         new(
             "quick_cache and a clock",

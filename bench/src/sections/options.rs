@@ -10,12 +10,13 @@ use stampede_cached::stampede_cached;
 use crate::child;
 use crate::hit_timer::{HitTimer, Workloads};
 use crate::report::{Report, row};
-use crate::sample::{Samples, interleave, one_thread};
+use crate::sample::{interleave, one_thread};
 use crate::subjects::{origin, subject};
 
 const OPTIONS: [&str; 4] = ["xfetch", "distributed", "tags", "metrics"];
 /// Each process fills its caches anew, which takes seconds.
 const MAX_ROUNDS: usize = 5;
+const TURNS: usize = 8;
 
 #[stampede_cached(ttl = "1h")]
 async fn plain(key: u64) -> u64 {
@@ -67,17 +68,23 @@ pub fn measure(option: &str, redis_url: &str) -> Result<Vec<f64>> {
         _ => bail!("there is no option {option}"),
     };
     with.fill(&runtime, &workloads.every_key);
-    let time = |cache: &dyn HitTimer<u64>| {
-        let median = |keys| {
-            let samples = (0..3).map(|_| cache.time(&runtime, keys, 1));
-            samples.collect::<Result<Samples>>().map(|all| all.median())
-        };
-        anyhow::Ok([median(&workloads.hot)?, median(&workloads.zipf)?])
+    // The fastest of each, since a shared core is slow for many samples in a row.
+    let sample = |cache: &dyn HitTimer<u64>, fastest: &mut [f64; 2]| {
+        for (keys, fastest) in [&workloads.hot, &workloads.zipf].into_iter().zip(fastest) {
+            *fastest = fastest.min(cache.time(&runtime, keys, 1)?);
+        }
+        anyhow::Ok(())
     };
-    let before = time(without)?;
+    let (mut before, mut after) = ([f64::INFINITY; 2], [f64::INFINITY; 2]);
     if option == "metrics" {
+        (0..TURNS).try_for_each(|_| sample(without, &mut before))?;
         PrometheusBuilder::new().install_recorder()?;
+        (0..TURNS).try_for_each(|_| sample(with, &mut after))?;
+    } else {
+        for _ in 0..TURNS {
+            sample(without, &mut before)?;
+            sample(with, &mut after)?;
+        }
     }
-    let pairs = time(with)?.into_iter().zip(before);
-    Ok(pairs.map(|(with, without)| with / without).collect())
+    Ok(vec![after[0] / before[0], after[1] / before[1]])
 }

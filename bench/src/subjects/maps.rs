@@ -1,6 +1,8 @@
 //! The least that a hit with a ttl can cost on a ready-made map: one look-up and one reading of a
 //! coarse clock. These have no coalescing and no stats, and but for the last no bound.
 
+use std::sync::Arc;
+
 use foldhash::fast::RandomState;
 use rustix::time::{ClockId, clock_gettime};
 
@@ -49,6 +51,34 @@ impl<K: Key + ?Sized> Subject<K> for Papaya<K> {
         }
         let entry = Entry::load(key);
         map.insert(key.to_owned(), entry);
+        entry.value
+    }
+}
+
+/// What our store would be on that map, with no `unsafe`: the eviction policy and the flights share
+/// each record, so the map's own entry points to it.
+pub struct PapayaOfRecords<K: Key + ?Sized>(papaya::HashMap<K::Owned, Arc<Record>, RandomState>);
+
+/// About as large as ours.
+struct Record {
+    entry: Entry,
+    _rest: [u32; 16],
+}
+
+impl<K: Key + ?Sized> PapayaOfRecords<K> {
+    pub fn new() -> Self {
+        Self(papaya::HashMap::default())
+    }
+}
+
+impl<K: Key + ?Sized> Subject<K> for PapayaOfRecords<K> {
+    async fn call(&self, key: &K) -> u64 {
+        let map = self.0.pin();
+        if let Some(record) = map.get(key).filter(|record| now() < record.entry.expiry) {
+            return record.entry.value;
+        }
+        let (entry, _rest) = (Entry::load(key), [0; 16]);
+        map.insert(key.to_owned(), Arc::new(Record { entry, _rest }));
         entry.value
     }
 }

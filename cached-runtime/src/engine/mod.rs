@@ -49,10 +49,9 @@ use miss::MergeQueue;
 use most_missed::MostMissed;
 
 /// The cache of one function.
-// In this order, so that what each load writes shares no cache line with what each load reads.
+// In this order, so that what each load writes shares no cache line with what loads or hits only read.
 #[repr(C)]
 pub(crate) struct Engine {
-    store: Store<State>,
     abandoned: AbandonedLoads,
     merging: MergeQueue,
     warned_of_unshared_error: Once,
@@ -65,6 +64,7 @@ pub(crate) struct Engine {
     /// A `Cache` may have both kinds of load. An extra one then never leaves its caller to another,
     /// which could go away with its own caller.
     has_inline_loads: AtomicBool,
+    store: Store<State>,
 }
 
 /// What changes under the store's lock. One lock for entries and flights makes each of "miss, so

@@ -19,7 +19,7 @@ pub(crate) struct Locked<'a, S> {
 
 impl<'a, S> Locked<'a, S> {
     pub(super) fn new(store: &'a Store<S>) -> Self {
-        let guard = Some(lock_eagerly(&store.writers.locked));
+        let guard = Some(lock_eagerly(&store.locked));
         Self { store, guard }
     }
 
@@ -145,13 +145,13 @@ impl<'a, S> Locked<'a, S> {
     }
 
     pub(crate) fn has_garbage(&self) -> bool {
-        !self.shelf().garbage.is_empty() || !self.store.limbo().is_empty()
+        !self.shelf().garbage.is_empty() || !self.store.limbo.is_empty()
     }
 
     pub(super) fn take_lot(&mut self) -> Option<Garbage> {
         let lot = std::mem::take(&mut self.both().0.garbage);
         (!lot.is_empty()).then(|| {
-            self.store.limbo().expect_lot();
+            self.store.limbo.expect_lot();
             lot
         })
     }
@@ -166,7 +166,7 @@ impl<'a, S> Locked<'a, S> {
         if lot.is_none() && !self.store.has_backlog() {
             return Vec::new();
         }
-        self.store.limbo().exchange(lot)
+        self.store.limbo.exchange(lot)
     }
 }
 

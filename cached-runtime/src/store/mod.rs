@@ -36,22 +36,20 @@ use crate::base::sync::{AtomicPtr, Mutex};
 use crate::model::{Entry, Meta, Tick, Usage};
 
 /// Entries by key, and some state `S` of the owner's that changes under the same lock.
+///
+/// What a hit reads comes first, and what a write changes last, with a cache line between them. To
+/// align those instead would waste 150 bytes.
+#[repr(C)]
 pub(crate) struct Store<S> {
     directory: AtomicPtr<Directory<Meta>>,
     /// A copy of the eviction policy's [`Tick`], for hits.
     tick: AtomicU16,
     hasher: SeedableRandomState,
     value_type: TypeId,
-    capacity: usize,
     hits: Hits,
-    writers: Writers<S>,
-}
-
-/// On cache lines that no hit reads.
-#[repr(align(64))]
-struct Writers<S> {
-    locked: Mutex<(Shelf, S)>,
+    capacity: usize,
     limbo: Limbo,
+    locked: Mutex<(Shelf, S)>,
 }
 
 struct Shelf {
@@ -82,10 +80,8 @@ impl<S> Store<S> {
             value_type,
             capacity,
             hits: Hits::new(),
-            writers: Writers {
-                locked: Mutex::new((shelf, state)),
-                limbo: Limbo::default(),
-            },
+            limbo: Limbo::default(),
+            locked: Mutex::new((shelf, state)),
         }
     }
 
@@ -166,10 +162,6 @@ impl<S> Store<S> {
         Locked::new(self)
     }
 
-    fn limbo(&self) -> &Limbo {
-        &self.writers.limbo
-    }
-
     /// Fresh and stale hits so far.
     pub(crate) fn hits(&self) -> (u64, u64) {
         self.hits.totals()
@@ -179,12 +171,12 @@ impl<S> Store<S> {
     /// so it is for the sweeper: a write only calls [`Locked::release`].
     pub(crate) fn collect(&self) -> Vec<Garbage> {
         let lot = self.lock().take_lot();
-        self.limbo().exchange(lot)
+        self.limbo.exchange(lot)
     }
 
     /// Whether another [`Self::collect`] would free more at once.
     pub(crate) fn has_backlog(&self) -> bool {
-        self.limbo().has_backlog()
+        self.limbo.has_backlog()
     }
 }
 

@@ -82,6 +82,7 @@ fn sum(place: u32) -> [u64; 2] {
 static PLACES: Mutex<(u32, Vec<u32>)> = Mutex::new((0, Vec::new()));
 
 /// The hits of one store.
+#[repr(C)]
 pub(in crate::store) struct Hits {
     place: u32,
     /// What the small counts have carried over, less what earlier stores left in this place.
