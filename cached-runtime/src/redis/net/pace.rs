@@ -38,7 +38,7 @@ pub(super) struct Pace {
     /// How long the clock will stand still for a transfer.
     allowance: Duration,
     last_reply: Duration,
-    /// When a silence of over half the limit last ended.
+    /// When a silence last ended that made a round trip take over half the limit.
     last_stall: Duration,
     /// When Redis last answered within half the limit, our own commands aside.
     last_prompt: Duration,
@@ -112,7 +112,13 @@ impl Pace {
         is_backed_up: bool,
     ) -> Duration {
         let latency = self.now - sent.at;
-        if self.now - sent.at.max(self.last_reply) > self.limit / 2 {
+        // When a busy link slows down, the silence is only what the round trip has gained.
+        let silence = self.now - sent.at.max(self.last_reply);
+        let uncrowded = latency.min(self.round_trip + silence);
+        if !is_backed_up && silence > self.limit / 4 {
+            self.round_trip = uncrowded;
+        }
+        if uncrowded > self.limit / 2 {
             self.last_stall = self.now;
         }
         self.last_reply = self.now;
@@ -139,10 +145,12 @@ impl Pace {
                 self.round_trip = latency;
             }
             (self.window, self.last_shrunk) = (SMALLEST_WINDOW.max(self.window / 2), self.now);
-        } else if crowding > self.limit / 2 {
-            self.window = SMALLEST_WINDOW;
         } else if crowding < self.limit / 8 && is_backed_up {
             self.window = LARGEST_WINDOW.min(self.window + 1);
+        }
+        // Only commands with few ahead of them can show whether Redis itself is this slow.
+        if crowding > self.limit / 4 && latency > self.limit / 2 {
+            self.window = SMALLEST_WINDOW;
         }
     }
 }
@@ -200,6 +208,26 @@ mod tests {
             }
             assert_eq!(pace.cost(Duration::ZERO) < LIMIT, is_free);
         }
+    }
+
+    #[test]
+    fn a_link_that_slows_to_just_over_half_the_limit_is_not_taken_for_our_own_crowd() {
+        let mut pace = Pace::new(LIMIT, Instant::now());
+        let mut in_flight = std::collections::VecDeque::<(u32, Departure)>::new();
+        // Replies take two ticks, and then nine. Some command is in flight all the while.
+        for tick in 0..80 {
+            let due = tick + if tick < 20 { 2 } else { 9 };
+            while in_flight.front().is_some_and(|(due, _)| *due <= tick) {
+                let (_, sent) = in_flight.pop_front().unwrap();
+                pace.answered(sent.at, sent, false);
+            }
+            for _ in 0..8.min(pace.window.saturating_sub(in_flight.len())) {
+                in_flight.push_back((due, sent(pace.now, in_flight.len())));
+            }
+            wait(&mut pace, 1);
+        }
+        assert_eq!(pace.last_prompt, pace.tick() * 21);
+        assert_eq!(pace.window, FIRST_WINDOW);
     }
 
     #[test]
