@@ -122,6 +122,22 @@ fn a_hit_on_a_secret_or_generic_key_allocates_nothing() {
 }
 
 #[test]
+fn a_bodys_first_few_hits_allocate_nothing() {
+    #[stampede_cached(ttl = "1h")]
+    fn part(id: u64) -> u64 {
+        id
+    }
+    #[stampede_cached(ttl = "1h")]
+    fn allocations_of_whole() -> u64 {
+        measure(|| (0..4).for_each(|id| assert_eq!(part(id), id))).count_total
+    }
+    let runtime = runtime();
+    let _context = runtime.enter();
+    (0..8).for_each(|call| _ = part(call % 4));
+    assert_eq!(allocations_of_whole(), 0);
+}
+
+#[test]
 fn a_hit_in_a_cache_allocates_nothing() {
     let builder = Cache::<u64, u64, String>::builder("numbers");
     let cache = builder

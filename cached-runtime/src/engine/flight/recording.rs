@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
+use smallvec::SmallVec;
 
 use crate::base::key::Key;
 use crate::model::spec::Spec;
@@ -13,9 +14,6 @@ use crate::model::tokens::{Dependencies, Kind, Marks, Moment, Name, Tags, Token,
 
 /// The most keys and tags that a value depends on exactly.
 const MOST_EXACT: usize = 1000;
-
-/// The reads that are gathered before their tokens are taken.
-const MOST_UNRESOLVED: usize = 32;
 
 /// One use of a cached function.
 pub(crate) struct Read {
@@ -29,7 +27,8 @@ pub(crate) struct Read {
 pub(crate) struct Recording {
     began: Moment,
     pub(crate) marks: Marks,
-    reads: Vec<Read>,
+    /// The first few are noted with no allocation.
+    reads: SmallVec<[Read; 4]>,
     /// Most bodies never need it.
     resolved: Option<Box<Resolved>>,
 }
@@ -66,7 +65,7 @@ impl Recording {
         Self {
             began: Moment::now(),
             marks: Marks::default(),
-            reads: Vec::new(),
+            reads: SmallVec::new(),
             resolved: None,
         }
     }
@@ -95,7 +94,7 @@ impl Recording {
             .as_ref()
             .is_some_and(|r| r.is_wide(read.spec.family()));
         self.reads.push(read);
-        if self.reads.len() == MOST_UNRESOLVED {
+        if self.reads.len() == self.reads.inline_size() * 8 {
             self.resolve(registry);
         }
         is_wide
