@@ -45,6 +45,8 @@ pub(super) struct Pace {
     pub(super) window: usize,
     last_shrunk: Duration,
     round_trip: Duration,
+    /// As of the last reply.
+    was_backed_up: bool,
 }
 
 impl Pace {
@@ -60,6 +62,7 @@ impl Pace {
             window: FIRST_WINDOW,
             last_shrunk: Duration::ZERO,
             round_trip: Duration::ZERO,
+            was_backed_up: false,
         }
     }
 
@@ -112,13 +115,15 @@ impl Pace {
         is_backed_up: bool,
     ) -> Duration {
         let latency = self.now - sent.at;
-        // When a busy link slows down, the silence is only what the round trip has gained.
-        let silence = self.now - sent.at.max(self.last_reply);
-        let uncrowded = latency.min(self.round_trip + silence);
-        if !is_backed_up && silence > self.limit / 4 {
-            self.round_trip = uncrowded;
+        let mut stall = self.now - sent.at.max(self.last_reply);
+        // When a busy link slows down, the silence is only what the round trip has gained. In a burst
+        // it is not added up, or one hiccup would fail all that is queued.
+        let was_backed_up = std::mem::replace(&mut self.was_backed_up, is_backed_up);
+        if !was_backed_up && stall > self.limit / 4 {
+            self.round_trip = latency.min(self.round_trip + stall);
+            stall = self.round_trip;
         }
-        if uncrowded > self.limit / 2 {
+        if stall > self.limit / 2 {
             self.last_stall = self.now;
         }
         self.last_reply = self.now;
@@ -145,12 +150,10 @@ impl Pace {
                 self.round_trip = latency;
             }
             (self.window, self.last_shrunk) = (SMALLEST_WINDOW.max(self.window / 2), self.now);
+        } else if crowding > self.limit / 2 {
+            self.window = SMALLEST_WINDOW;
         } else if crowding < self.limit / 8 && is_backed_up {
             self.window = LARGEST_WINDOW.min(self.window + 1);
-        }
-        // Only commands with few ahead of them can show whether Redis itself is this slow.
-        if crowding > self.limit / 4 && latency > self.limit / 2 {
-            self.window = SMALLEST_WINDOW;
         }
     }
 }
@@ -231,6 +234,19 @@ mod tests {
     }
 
     #[test]
+    fn a_short_hiccup_in_a_burst_on_a_far_link_leaves_the_queue_free() {
+        let mut pace = Pace::new(LIMIT, Instant::now());
+        wait(&mut pace, 5);
+        pace.answered(Duration::ZERO, sent(Duration::ZERO, 0), true);
+        let departure = sent(pace.tick(), 100);
+        wait(&mut pace, 5);
+        for _ in 0..50 {
+            assert!(pace.answered(Duration::ZERO, departure, true) < LIMIT / 2);
+            assert_eq!(pace.cost(Duration::ZERO), Duration::ZERO);
+        }
+    }
+
+    #[test]
     fn a_window_that_takes_long_to_drain_is_not_silence() {
         let mut pace = Pace::new(LIMIT, Instant::now());
         for ahead in 0..1000 {
@@ -246,6 +262,7 @@ mod tests {
     fn the_window_shrinks_when_redis_is_crowded_but_not_when_it_is_far() {
         for (is_far, grows) in [(true, true), (false, false)] {
             let mut pace = Pace::new(LIMIT, Instant::now());
+            pace.was_backed_up = true;
             wait(&mut pace, 6);
             pace.answered(
                 Duration::ZERO,
