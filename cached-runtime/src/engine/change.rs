@@ -68,7 +68,7 @@ impl Engine {
         let life = entry.meta().life();
         let storable = life.expires > life.born && !self.env.is_disabled();
         let store = |entry: &Entry, unless_changed_since: Option<u64>| {
-            self.change(|locked| {
+            self.change(&key, |locked| {
                 let undisturbed =
                     unless_changed_since.is_none_or(|seen| seen == locked.state().changes);
                 Self::drop_key(locked, &key);
@@ -110,7 +110,7 @@ impl Engine {
                 Moment::now(),
             ));
         }
-        let changes = self.store.lock().state().changes;
+        let changes = self.store.lock(&key).state().changes;
         let forget = |entry: &Entry| {
             // A later change from elsewhere may have arrived first. Then Redis knows best.
             store(entry, entry.meta().redis_id().map(|_| changes));
@@ -139,7 +139,7 @@ impl Engine {
 
     async fn find_fresh(self: &Arc<Self>, key: Key, tags: Tags) -> Option<Entry> {
         let (stored, changes) = {
-            let mut locked = self.store.lock();
+            let mut locked = self.store.lock(&key);
             (locked.get(&key).cloned(), locked.state().changes)
         };
         if let Some(fresh) = stored.filter(|entry| entry.meta().is_fresh()) {
@@ -154,7 +154,7 @@ impl Engine {
         };
         let entry = self.label(entry, &key, &tags);
         let weight = self.weigh(&entry);
-        let mut locked = self.store.lock();
+        let mut locked = self.store.lock(&key);
         let overtaken = locked.get(&key).is_some_and(|e| e.meta().is_fresh());
         if !overtaken && locked.state().changes == changes {
             self.keep(&mut locked, &entry, weight);
@@ -178,7 +178,7 @@ impl Engine {
         rejects: &mut (dyn FnMut(&Entry) -> bool + Send),
     ) -> Result<bool, Error> {
         self.check(&key)?;
-        let stored = self.store.lock().get(&key).cloned();
+        let stored = self.store.lock(&key).get(&key).cloned();
         let held = self
             .stand_in(stored)
             .filter(|entry| entry.meta().tags_hold());
@@ -186,7 +186,7 @@ impl Engine {
             return Ok(false);
         }
         let remove_held = || {
-            self.change(|locked| {
+            self.change(&key, |locked| {
                 let same = locked
                     .get(&key)
                     .zip(held.as_ref())

@@ -25,29 +25,33 @@ impl Engine {
     }
 
     /// Changes the store. What that removes is freed with its lot, or by the sweeper.
-    pub(super) fn change<T>(self: &Arc<Self>, change: impl FnOnce(&mut Locked<'_>) -> T) -> T {
-        let mut locked = self.store.lock();
+    pub(super) fn change<T>(
+        self: &Arc<Self>,
+        key: &Key,
+        change: impl FnOnce(&mut Locked<'_>) -> T,
+    ) -> T {
+        let mut locked = self.store.lock(key);
         let result = change(&mut locked);
         self.unlock(locked);
         result
     }
 
     pub(crate) fn forget_key(self: &Arc<Self>, key: &Key) {
-        self.change(|locked| Self::drop_key(locked, key));
+        self.change(key, |locked| Self::drop_key(locked, key));
     }
 
     pub(crate) fn forget_value(self: &Arc<Self>, key: &Key, id: Option<u64>) {
-        self.change(|locked| Self::drop_value(locked, key, id));
+        self.change(key, |locked| Self::drop_value(locked, key, id));
     }
 
     pub(crate) fn forget_all(self: &Arc<Self>) {
-        self.change(|locked| {
-            locked.clear();
-            let state = locked.state();
-            state.changes += 1;
-            state.flights.detach_all();
-            state.failures.clear();
-        });
+        let mut locked = self.store.lock_all();
+        locked.clear();
+        let state = locked.state();
+        state.changes += 1;
+        state.flights.detach_all();
+        state.failures.clear();
+        self.unlock(locked);
     }
 
     /// Marks everything for a recheck, because invalidations may have been missed.
@@ -55,13 +59,13 @@ impl Engine {
     pub(crate) fn doubt_all(&self) {
         const CHUNK: u32 = 4096;
         // The flights first, so that a value which lands during the scan is marked as it lands.
-        let mut locked = self.store.lock();
+        let mut locked = self.store.lock_all();
         locked.state().changes += 1;
         locked.state().flights.attached().for_each(|f| f.doubt());
         let slots = locked.slots();
         drop(locked);
         for start in (0..slots).step_by(CHUNK as usize).rev() {
-            let locked = self.store.lock();
+            let locked = self.store.lock_all();
             let entries = (start..start.saturating_add(CHUNK)).map_while(|slot| locked.at(slot));
             entries.for_each(|entry| entry.meta().doubt());
         }

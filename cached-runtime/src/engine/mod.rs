@@ -170,19 +170,20 @@ impl Engine {
         let (hits, stale_hits) = self.store.hits();
         stats.hits += hits;
         stats.stale_served += stale_hits;
-        let mut locked = self.store.lock();
-        stats.entries = locked.len();
-        stats.evictions = locked.evictions();
-        let state = locked.state();
-        stats.active_flights = state.flights.running();
-        stats.oldest_flight = state.flights.oldest().map(Time::elapsed);
+        for mut locked in self.store.shards() {
+            stats.entries += locked.len();
+            stats.evictions += locked.evictions();
+            let flights = &locked.state().flights;
+            stats.active_flights += flights.running();
+            stats.oldest_flight = stats.oldest_flight.max(flights.oldest().map(Time::elapsed));
+        }
         stats
     }
 
     pub(crate) fn stats(&self) -> Stats {
         let mut stats = self.counts();
         stats.name = self.spec.name.to_string();
-        let most_missed = self.store.lock().state().most_missed.clone();
+        let most_missed = self.store.lock_all().state().most_missed.clone();
         let named = |(key, misses)| (self.spec.key_text(key), misses);
         stats.most_missed = most_missed.iter().map(named).collect();
         stats

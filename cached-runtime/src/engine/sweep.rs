@@ -142,7 +142,7 @@ impl Engine {
     async fn scan(&self) {
         let now = clock::now();
         let slots = {
-            let mut locked = self.store.lock();
+            let mut locked = self.store.lock_all();
             if now < next_scan(&mut locked) {
                 return;
             }
@@ -157,7 +157,7 @@ impl Engine {
         };
         for start in (0..slots).step_by(CHUNK as usize).rev() {
             {
-                let mut locked = self.store.lock();
+                let mut locked = self.store.lock_all();
                 for slot in (start..start.saturating_add(CHUNK).min(slots)).rev() {
                     let Some(meta) = locked.at(slot).map(|entry| entry.meta()) else {
                         continue;
@@ -177,11 +177,11 @@ impl Engine {
                 tokio::task::yield_now().await;
             }
         }
-        self.store.lock().state().sweeper.last_scan = scan;
+        self.store.lock_all().state().sweeper.last_scan = scan;
     }
 
     async fn collect(self: &Arc<Self>) {
-        self.unlock(self.store.lock());
+        self.unlock(self.store.lock_all());
         self.store.collect();
         while self.store.has_backlog() {
             tokio::task::yield_now().await;
@@ -211,7 +211,7 @@ async fn sweep(engine: Weak<Engine>, running: Running, mut alarm: Time) {
             Box::pin(engine.scan()).await;
             engine.collect().await;
         }
-        let mut locked = engine.store.lock();
+        let mut locked = engine.store.lock_all();
         alarm = next_round(&mut locked);
         let sweeper = &mut locked.state().sweeper;
         (sweeper.alarm, sweeper.is_soon) = (alarm, false);

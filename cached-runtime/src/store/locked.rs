@@ -67,6 +67,7 @@ impl<'a, S> Locked<'a, S> {
     }
 
     /// Readies the processor's caches for inserting this key soon, and for the eviction that makes room.
+    #[allow(dead_code)]
     pub(crate) fn prefetch_for(&self, key: &Key) {
         let (store, shelf) = (self.store, self.shelf());
         if let Some(victim) = shelf.residents.likely_victim() {

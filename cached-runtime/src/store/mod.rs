@@ -158,7 +158,17 @@ impl<S> Store<S> {
         meta.usage.touch(Tick(self.tick.load(Relaxed)));
     }
 
-    pub(crate) fn lock(&self) -> Locked<'_, S> {
+    /// Locks the shard of a key. Hold one shard at a time.
+    pub(crate) fn lock(&self, _key: &Key) -> Locked<'_, S> {
+        Locked::new(self)
+    }
+
+    /// Locks each shard in turn.
+    pub(crate) fn shards(&self) -> impl Iterator<Item = Locked<'_, S>> {
+        std::iter::once_with(|| Locked::new(self))
+    }
+
+    pub(crate) fn lock_all(&self) -> Locked<'_, S> {
         Locked::new(self)
     }
 
@@ -170,7 +180,7 @@ impl<S> Store<S> {
     /// Gives a step's worth of garbage, however little has gathered. It interrupts the other cores,
     /// so it is for the sweeper: a write only calls [`Locked::release`].
     pub(crate) fn collect(&self) -> Vec<Garbage> {
-        let lot = self.lock().take_lot();
+        let lot = self.lock_all().take_lot();
         self.limbo.exchange(lot)
     }
 

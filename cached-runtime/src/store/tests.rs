@@ -21,7 +21,7 @@ fn insert(store: &Store<()>, id: u64, value: Arc<u64>) {
 }
 
 fn write(store: &Store<()>, change: impl FnOnce(&mut Locked<'_, ()>)) {
-    let mut locked = store.lock();
+    let mut locked = store.lock_all();
     change(&mut locked);
     locked.release();
 }
@@ -55,10 +55,10 @@ fn a_read_keeps_its_own_value_alive_and_no_other() {
         write(&store, |locked| locked.clear());
         collect_until(&store, || Arc::strong_count(&other) == 1);
         assert_eq!((**seen, Arc::strong_count(&value)), (7, 2));
-        assert!(store.lock().has_garbage());
+        assert!(store.lock_all().has_garbage());
     }));
     collect_until(&store, || Arc::strong_count(&value) == 1);
-    assert!(!store.lock().has_garbage());
+    assert!(!store.lock_all().has_garbage());
 }
 
 #[test]
@@ -105,11 +105,11 @@ fn a_read_that_panics_lets_its_value_go() {
 fn a_removal_issues_no_barrier_of_its_own() {
     let store = store(10_000);
     (0..100).for_each(|id| insert(&store, id, Arc::new(id)));
-    collect_until(&store, || !store.lock().has_garbage());
+    collect_until(&store, || !store.lock_all().has_garbage());
     for id in 0..10 {
         write(&store, |locked| locked.remove(&key(id)));
     }
-    assert_eq!(store.lock().shelf().garbage.entries.len(), 10);
+    assert_eq!(store.lock_all().shelf().garbage.entries.len(), 10);
 }
 
 #[test]
@@ -160,7 +160,7 @@ fn readers_find_only_their_own_values_while_a_writer_churns() {
             });
         }
     });
-    assert!((1..=64).contains(&store.lock().len()));
+    assert!((1..=64).contains(&store.lock_all().len()));
 }
 
 #[test]
@@ -184,10 +184,10 @@ fn a_reader_always_finds_what_stays_while_the_table_grows_and_shrinks() {
 fn what_was_cleared_is_freed_a_step_at_a_time_by_later_writes() {
     let (store, value) = (store(20_000), Arc::new(7));
     (0..25_000).for_each(|id| insert(&store, id, value.clone()));
-    collect_until(&store, || !store.lock().has_garbage());
-    store.lock().clear();
+    collect_until(&store, || !store.lock_all().has_garbage());
+    store.lock_all().clear();
     let (mut left, start) = (Arc::strong_count(&value), std::time::Instant::now());
-    assert_eq!((left, store.lock().len()), (20_001, 0));
+    assert_eq!((left, store.lock_all().len()), (20_001, 0));
     while left > 1 {
         insert(&store, 1, Arc::new(1));
         let freed = std::mem::replace(&mut left, Arc::strong_count(&value)) - left;

@@ -191,7 +191,7 @@ impl Attempt {
             driver: self.driver,
         };
         let effect = Effect::Store(entry.clone(), weight);
-        let changes = || engine.store.lock().state().changes;
+        let changes = || engine.store.lock(&self.flight.key).state().changes;
         let unstored = (engine.spec.policy.capacity == 0).then(|| (&entry, changes()));
         let stored = self.publish(ending, effect);
 

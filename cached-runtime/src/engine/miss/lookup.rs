@@ -51,12 +51,12 @@ impl Engine {
     ) -> Lookup {
         if matches!(mode, Mode::Refresh) {
             // It joins no running load, so no cycle would show among the flights that it awaits.
-            let running = self.store.lock().state().flights.of(key).to_vec();
+            let running = self.store.lock(key).state().flights.of(key).to_vec();
             running
                 .iter()
                 .for_each(|flight| _ = RunningBody::check_cycle(flight, &self.spec.name));
         }
-        let mut locked = self.store.lock();
+        let mut locked = self.store.lock(key);
         let newest = locked.state().flights.newest(key);
         let stored = locked.get(key).filter(|e| e.meta().tags_hold()).cloned();
         // With no room in memory, a running refresh is all that holds the old value.
@@ -90,7 +90,6 @@ impl Engine {
         }
         old.iter().for_each(hold_refreshes);
         let flight = state.flights.open(key, cause, tags.clone(), old, now, crew);
-        locked.prefetch_for(key);
         Lookup::Opened(flight)
     }
 
@@ -98,7 +97,7 @@ impl Engine {
     pub(super) fn detach_if_fallen(&self, flight: &Flight) -> bool {
         let has_fallen = flight.has_fallen(&self.env.tags);
         if has_fallen {
-            let mut locked = self.store.lock();
+            let mut locked = self.store.lock(&flight.key);
             let flights = &mut locked.state().flights;
             if flights.is_attached(flight) {
                 flights.detach(&flight.key);
@@ -109,7 +108,7 @@ impl Engine {
 
     /// Opens a flight beside one that the caller cannot join, because that awaits the caller.
     pub(super) fn open_apart(&self, beside: &Flight, tags: &Tags) -> Arc<Flight> {
-        let flights = &mut self.store.lock();
+        let flights = &mut self.store.lock(&beside.key);
         flights.state().flights.open(
             &beside.key,
             Cause::Miss,
@@ -141,7 +140,7 @@ impl Engine {
         hit: Hit,
         unstored: Option<(&Entry, u64)>,
     ) -> Option<Arc<Flight>> {
-        let mut locked = self.store.lock();
+        let mut locked = self.store.lock(key);
         let changes = locked.state().changes;
         let unstored = unstored.and_then(|(entry, seen)| (seen == changes).then_some(entry));
         let old = locked.get(key).or(unstored)?.clone();
@@ -163,7 +162,7 @@ impl Engine {
         ending: Ending,
         effect: Effect,
     ) -> bool {
-        let mut locked = self.store.lock();
+        let mut locked = self.store.lock(&flight.key);
         if flight.ending().is_some() {
             return false;
         }
@@ -190,7 +189,7 @@ impl Engine {
     ) {
         let effect = Effect::Fail(failure);
         // First, since the waiters that are woken below must not find the old value.
-        self.change(|locked| {
+        self.change(&flight.key, |locked| {
             locked.state().flights.is_attached(flight) && self.apply(locked, flight, &effect)
         });
         match flight.resign(driver, ending, 2) {
