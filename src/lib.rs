@@ -37,7 +37,6 @@
 //! | `metrics` | Counters and histograms through version 0.25 of the `metrics` facade. [`stats`] needs no feature. |
 //! | `metrics-024` | The same series through version 0.24. |
 //! | `opentelemetry` | The same series through OpenTelemetry's global meter. |
-//! | `cli` | The `stampede` command, to look inside a fleet. |
 //! | `testing` | Caches of its own for each test, on tokio's pausable clock. |
 
 #[doc = include_str!("../docs/options.md")]

@@ -30,11 +30,14 @@ pub use api::call::{BatchCall, Call};
 pub use api::expansion as __private;
 pub use api::handle::Handle;
 pub use api::invalidate::{depends_on, invalidate_function, invalidate_key, invalidate_tag};
+#[cfg(feature = "cli")]
+#[doc(hidden)]
+pub use api::protocol as __protocol;
 pub use api::typed::{Load, WarmReport};
 pub use api::warm::{Warm, warm};
 pub use base::{Error, Outcome, Source};
+pub use cached_redis::Credentials;
 pub use model::{OriginStats, Stats};
 #[cfg(feature = "testing")]
 pub use process::testing;
 pub use process::{Config, Health, Origin, health, shutdown, stats};
-pub use tier::Credentials;

@@ -12,7 +12,6 @@ fn run(example: &str) -> Vec<String> {
         ("metrics", cfg!(feature = "metrics")),
         ("metrics-024", cfg!(feature = "metrics-024")),
         ("opentelemetry", cfg!(feature = "opentelemetry")),
-        ("cli", cfg!(feature = "cli")),
     ];
     let features: Vec<_> = features
         .into_iter()

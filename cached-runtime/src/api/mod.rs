@@ -6,5 +6,7 @@ pub(crate) mod call;
 pub mod expansion;
 pub(crate) mod handle;
 pub(crate) mod invalidate;
+#[cfg(feature = "cli")]
+pub mod protocol;
 pub(crate) mod typed;
 pub(crate) mod warm;

@@ -37,19 +37,7 @@ impl Count {
 
 /// Failed Redis commands and probes, by the `kind` label of `cache_redis_errors_total`.
 #[cfg(feature = "export")]
-pub(crate) static REDIS_ERRORS: [(&str, AtomicU64); 4] = [
-    ("timeout", AtomicU64::new(0)),
-    ("connection", AtomicU64::new(0)),
-    ("full", AtomicU64::new(0)),
-    ("refused", AtomicU64::new(0)),
-];
-
-#[cfg(all(feature = "export", feature = "redis"))]
-pub(crate) fn count_redis_error(kind: &str) {
-    if let Some((_, count)) = REDIS_ERRORS.iter().find(|(name, _)| *name == kind) {
-        count.fetch_add(1, Relaxed);
-    }
-}
+pub(crate) use cached_redis::ERRORS as REDIS_ERRORS;
 
 /// How many of a function's counts are carried over to the metrics.
 #[cfg(feature = "export")]

@@ -4,10 +4,12 @@ use std::env::{self, VarError};
 use std::fmt;
 use std::time::Duration;
 
+use cached_redis::{Credentials, Provider, read_password};
+
 use super::Process;
 use crate::base::Error;
 use crate::env::Installed;
-use crate::tier::{Credentials, Provider, Settings, Tier, read_password};
+use crate::tier::{Settings, Tier};
 
 /// Process-wide settings, installed once at start-up. Caches in one process need none.
 ///
@@ -56,10 +58,10 @@ impl Config {
     /// [`Error::Config`] for a variable that cannot be understood, or a file that cannot be read.
     pub fn from_env() -> Result<Self, Error> {
         let mut config = Self::new();
-        config.redis.url = variable("STAMPEDE_REDIS_URL")?;
+        config.redis.connection.url = variable("STAMPEDE_REDIS_URL")?;
         config.redis.prefix = variable("STAMPEDE_PREFIX")?.unwrap_or(config.redis.prefix);
-        config.redis.tls_ca = file("STAMPEDE_REDIS_CA_FILE")?;
-        config.redis.tls_identity = match (
+        config.redis.connection.tls_ca = file("STAMPEDE_REDIS_CA_FILE")?;
+        config.redis.connection.tls_identity = match (
             file("STAMPEDE_REDIS_CERT_FILE")?,
             file("STAMPEDE_REDIS_KEY_FILE")?,
         ) {
@@ -71,9 +73,10 @@ impl Config {
                 return Err(Error::Config(fix.into()));
             }
         };
-        config.redis.tls_server_name = variable("STAMPEDE_REDIS_SERVER_NAME")?;
-        config.redis.password_file = variable("STAMPEDE_REDIS_PASSWORD_FILE")?.map(Into::into);
-        if let Some(path) = &config.redis.password_file {
+        config.redis.connection.tls_server_name = variable("STAMPEDE_REDIS_SERVER_NAME")?;
+        config.redis.connection.password_file =
+            variable("STAMPEDE_REDIS_PASSWORD_FILE")?.map(Into::into);
+        if let Some(path) = &config.redis.connection.password_file {
             read_password(path).map_err(Error::Config)?;
         }
         let disabled = variable("STAMPEDE_DISABLED")?.map(|text| text.trim().to_lowercase());
@@ -99,7 +102,7 @@ impl Config {
     /// | Sentinel | `redis+sentinel://[user:password@]host[:port][,..]/master[/db]`, and for the sentinels' own login `?sentinel_username=..&sentinel_password=..` |
     /// | With TLS | `rediss://` or `rediss+sentinel://` |
     pub fn redis(mut self, url: impl Into<String>) -> Self {
-        self.redis.url = Some(url.into());
+        self.redis.connection.url = Some(url.into());
         self
     }
 
@@ -112,7 +115,7 @@ impl Config {
 
     /// The most that a slow or silent Redis may cost a call. The default is 250 ms.
     pub fn timeout(mut self, timeout: Duration) -> Self {
-        self.redis.timeout = timeout;
+        self.redis.connection.timeout = timeout;
         self
     }
 
@@ -133,7 +136,7 @@ impl Config {
     /// Trusts these PEM certificates for TLS, in place of the system's: authorities, or a server's
     /// own self-signed certificate.
     pub fn tls_ca(mut self, pem: impl Into<Vec<u8>>) -> Self {
-        self.redis.tls_ca = Some(pem.into());
+        self.redis.connection.tls_ca = Some(pem.into());
         self
     }
 
@@ -143,14 +146,14 @@ impl Config {
         certificate_pem: impl Into<Vec<u8>>,
         key_pem: impl Into<Vec<u8>>,
     ) -> Self {
-        self.redis.tls_identity = Some((certificate_pem.into(), key_pem.into()));
+        self.redis.connection.tls_identity = Some((certificate_pem.into(), key_pem.into()));
         self
     }
 
     /// The name that every server's certificate must have. By default it may have the node's host, or
     /// else one of the URL's.
     pub fn tls_server_name(mut self, name: impl Into<String>) -> Self {
-        self.redis.tls_server_name = Some(name.into());
+        self.redis.connection.tls_server_name = Some(name.into());
         self
     }
 
@@ -174,7 +177,7 @@ impl Config {
             + Send
             + 'static,
     {
-        self.redis.credentials = Some(Provider::new(ask));
+        self.redis.connection.credentials = Some(Provider::new(ask));
         self
     }
 
@@ -219,7 +222,7 @@ impl Config {
 
     #[cfg_attr(not(feature = "redis"), allow(unused_variables))]
     async fn connect(&self, process: &Process) -> Result<Option<Box<dyn Tier>>, Error> {
-        if self.redis.url.is_none() {
+        if self.redis.connection.url.is_none() {
             return Ok(None);
         }
         if let Some(warning) = self.redis.prefix_warning() {
@@ -260,16 +263,22 @@ impl fmt::Debug for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Config")
             // A URL may hold a password.
-            .field("redis", &self.redis.url.is_some())
+            .field("redis", &self.redis.connection.url.is_some())
             .field("prefix", &self.redis.prefix)
-            .field("timeout", &self.redis.timeout)
+            .field("timeout", &self.redis.connection.timeout)
             .field("max_value_size", &self.redis.max_value_size)
             .field("max_value_depth", &self.redis.max_value_depth)
-            .field("tls_ca", &self.redis.tls_ca.is_some())
-            .field("tls_identity", &self.redis.tls_identity.is_some())
-            .field("tls_server_name", &self.redis.tls_server_name)
-            .field("credentials", &self.redis.credentials.is_some())
-            .field("password_file", &self.redis.password_file.is_some())
+            .field("tls_ca", &self.redis.connection.tls_ca.is_some())
+            .field(
+                "tls_identity",
+                &self.redis.connection.tls_identity.is_some(),
+            )
+            .field("tls_server_name", &self.redis.connection.tls_server_name)
+            .field("credentials", &self.redis.connection.credentials.is_some())
+            .field(
+                "password_file",
+                &self.redis.connection.password_file.is_some(),
+            )
             .field("disabled", &self.disabled)
             .finish()
     }

@@ -8,8 +8,8 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
+use cached_redis::Value;
 use futures_util::future::try_join_all;
-use redis::Value;
 
 use super::format::{DependencyList, hex, millis};
 use super::net::{Deadline, Fault, Lane, Request};

@@ -124,14 +124,14 @@ impl Fleet {
             .await
     }
 
-    pub(super) fn scan<'a>(&'a self, pattern: &'a str) -> Result<Scan<'a>, Fault> {
+    pub(super) fn scan(&self, pattern: &str) -> Result<Scan<'_>, Fault> {
         let nodes = self.router.nodes();
         if nodes.is_empty() {
             return Err(Fault::Down);
         }
         Ok(Scan {
             fleet: self,
-            pattern,
+            pattern: pattern.into(),
             nodes,
             cursor: 0,
         })
@@ -141,7 +141,7 @@ impl Fleet {
 /// A `SCAN` of every master.
 pub(super) struct Scan<'a> {
     fleet: &'a Fleet,
-    pattern: &'a str,
+    pattern: String,
     nodes: Vec<Arc<Node>>,
     cursor: u64,
 }
@@ -152,7 +152,7 @@ impl Scan<'_> {
         let (router, Some(node)) = (&self.fleet.router, self.nodes.last()) else {
             return Ok(None);
         };
-        let scan = Request::new(("SCAN", self.cursor, "MATCH", self.pattern, "COUNT", 1000));
+        let scan = Request::new(("SCAN", self.cursor, "MATCH", &self.pattern, "COUNT", 1000));
         let deadline = router.deadline();
         let reply = router.exchange(Lane::Change, node.clone(), scan, &deadline);
         let keys: Vec<Vec<u8>>;

@@ -1,25 +1,24 @@
 //! Redis as the tier behind memory. `docs/architecture.md` explains the protocol.
 
-#[cfg(feature = "cli")]
-pub mod admin;
 mod backlog;
+#[cfg(feature = "cli")]
+pub(crate) mod client;
 mod dependencies;
 mod erase;
 pub(crate) mod format;
 mod lease;
 mod log;
-mod net;
 mod renewal;
 mod replay;
 mod scripts;
 mod session;
 mod share;
 mod shutdown;
-mod threads;
 mod tier;
 
 use std::sync::Arc;
 
+use cached_redis::{self as net, StartError, threads};
 use parking_lot::Mutex;
 use tokio::runtime::Builder;
 use tokio::sync::{Notify, mpsc, oneshot};
@@ -30,7 +29,7 @@ use lease::Leases;
 use log::{Follower, Heard, Position};
 use net::{Dialer, Fault, Router, Supervisor};
 use replay::Replayer;
-use threads::{no_thread, say, survive};
+use threads::{say, survive};
 pub(crate) use tier::RedisTier;
 
 use crate::base::Error;
@@ -69,7 +68,10 @@ impl Fleet {
         settings: &Settings,
         mut on_heard: impl FnMut(&Self, Heard) + Send + 'static,
     ) -> Result<(Running, Result<(), Fault>), Error> {
-        let (dialer, names) = (Dialer::new(settings)?, Names::new(&settings.prefix));
+        let (dialer, names) = (
+            Dialer::new(&settings.connection)?,
+            Names::new(&settings.prefix),
+        );
         let limits = Limits {
             size: settings.max_value_size,
             depth: settings.max_value_depth,
@@ -125,7 +127,7 @@ impl Fleet {
         report: impl FnOnce(Result<(), Fault>),
         tell: mpsc::Sender<Heard>,
     ) {
-        let mut supervisor = Supervisor::new(&self.router, &self.names.base);
+        let mut supervisor = Supervisor::new(&self.router, &self.names.base, &scripts::PROBE);
         let mut follower = Follower::new(self, tell);
         let first = supervisor.round().await;
         report(first.and(follower.skip_history().await));
@@ -152,6 +154,27 @@ impl Fleet {
             let fault = self.deafness.lock().clone()?;
             Some(format!("its log of invalidations cannot be read: {fault}"))
         })
+    }
+}
+
+fn no_thread<E>(_: E) -> Error {
+    Error::Redis("no thread could be started for it".into())
+}
+
+#[doc(hidden)]
+impl From<StartError> for Error {
+    fn from(error: StartError) -> Self {
+        match error {
+            StartError::Settings(fix) => Self::Config(fix),
+            StartError::NoThread => no_thread(error),
+        }
+    }
+}
+
+#[doc(hidden)]
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        Self::Redis(fault.to_string())
     }
 }
 

@@ -1,7 +1,6 @@
 //! What the engine asks of the tier behind memory. `redis` answers.
 #![cfg_attr(not(feature = "redis"), allow(dead_code))]
 
-mod credentials;
 mod notice;
 mod settings;
 
@@ -10,8 +9,6 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-pub use credentials::Credentials;
-pub(crate) use credentials::{Provider, read_password};
 pub(crate) use notice::{Notice, split_key};
 pub use settings::Settings;
 

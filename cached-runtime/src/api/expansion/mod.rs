@@ -1,4 +1,4 @@
-//! What the attribute's expansion and the command line use. It changes without notice.
+//! What the attribute's expansion uses. It changes without notice.
 
 mod arguments;
 mod blocking;
@@ -29,8 +29,6 @@ pub use crate::api::typed::{Keyed, Refused};
 use crate::base::key::Key;
 pub use crate::base::key::KeyWriter;
 use crate::base::policy::Options;
-#[cfg(feature = "cli")]
-pub use crate::redis::admin;
 use crate::{BatchCall, Call, Load, Origin};
 
 /// The call of a plain function.
@@ -127,18 +125,6 @@ pub fn task_rounds<Id, R>(
 /// A batch body that its caller runs.
 pub fn inline_rounds<Id, F, G: FnMut(Vec<Id>) -> Inline<F>>(body: G) -> InlineRounds<G> {
     InlineRounds(body)
-}
-
-/// Connects the command line to a fleet's Redis.
-#[cfg(feature = "cli")]
-pub async fn connect(config: &crate::Config) -> Result<admin::Admin, crate::Error> {
-    admin::Admin::connect(&config.redis).await
-}
-
-/// Tries all that the library needs of a `Config`'s Redis.
-#[cfg(feature = "cli")]
-pub async fn examine(config: &crate::Config) -> Result<Vec<admin::Finding>, crate::Error> {
-    admin::examine(&config.redis).await
 }
 
 /// Stands for an absent `tags`.

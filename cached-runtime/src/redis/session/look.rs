@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
+use cached_redis::Value;
 use futures_util::future::try_join;
-use redis::Value;
 
 use super::overtaken::Held;
 use super::read::Found;

@@ -3,7 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use redis::Value;
+use cached_redis::Value;
 
 use super::Session;
 use crate::base::clock::{self, Time};

@@ -1,0 +1,54 @@
+//! `stampede`: looks inside a fleet's cache, and invalidates it. `docs/cli.md` is its manual.
+#![forbid(unsafe_code)]
+
+mod admin;
+mod arguments;
+mod commands;
+mod doctor;
+mod failure;
+mod hints;
+mod output;
+
+use std::process::ExitCode;
+
+use cached_runtime::__protocol::settings;
+use clap::Parser;
+
+use admin::Admin;
+use arguments::{Arguments, Command};
+use failure::Failure;
+use output::Output;
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    match run().await {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(failure) => failure.report(),
+    }
+}
+
+async fn run() -> Result<(), Failure> {
+    let arguments = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(mistake) if mistake.use_stderr() => return Err(Failure::Arguments(mistake)),
+        Err(help) => return Ok(help.print()?),
+    };
+    let (config, out) = (arguments.config()?, &mut Output::new(arguments.json));
+    let admin = async || Admin::connect(settings(&config)).await;
+    match arguments.command {
+        Command::Ls { function: None } => commands::functions(&admin().await?, out).await,
+        Command::Ls {
+            function: Some(name),
+        } => commands::keys(&admin().await?, &name, out).await,
+        Command::Get { key } => commands::get(&admin().await?, key, out).await,
+        Command::Leases { function } => {
+            commands::leases(&admin().await?, function.as_deref(), out).await
+        }
+        Command::Invalidate { what, force } => {
+            commands::invalidate(&admin().await?, &what.into(), force, out).await
+        }
+        Command::Watch => commands::watch(admin().await?, out).await,
+        Command::Doctor => doctor::run(settings(&config), out).await,
+    }?;
+    Ok(out.flush()?)
+}

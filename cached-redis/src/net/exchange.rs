@@ -1,0 +1,152 @@
+//! One command and its reply, from whichever server has the key.
+//!
+//! This runs in the caller's task, on any executor: it needs no timer and no tokio context.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use redis::{FromRedisValue, ServerError, ToRedisArgs, Value};
+
+use super::queue::Timing;
+use super::script::Script;
+use super::{Fault, LARGE, Lane, Link, Node, Request, Router, parse};
+
+/// How long a caller will still wait for Redis. Only Redis's own time is taken from it, and not that
+/// in this process's queue, in a large transfer or in a pause.
+pub struct Deadline {
+    nanos: AtomicU64,
+}
+
+impl Deadline {
+    pub fn after(budget: Duration) -> Self {
+        let nanos = AtomicU64::new(budget.as_nanos() as u64);
+        Self { nanos }
+    }
+
+    pub fn left(&self) -> Duration {
+        Duration::from_nanos(self.nanos.load(Relaxed))
+    }
+
+    /// Exchanges that run side by side cost what the slowest does.
+    fn lower_to(&self, left: Duration) {
+        self.nanos.fetch_min(left.as_nanos() as u64, Relaxed);
+    }
+}
+
+pub struct Reply {
+    pub value: Value,
+    pub timing: Timing,
+    pub link: Arc<Link>,
+}
+
+impl Router {
+    /// The deadline of work that starts now.
+    pub fn deadline(&self) -> Deadline {
+        Deadline::after(self.dialer.timeout)
+    }
+
+    /// Runs a script on one key. The lane is its priority.
+    pub async fn run<T: FromRedisValue>(
+        &self,
+        lane: Lane,
+        script: &'static Script,
+        key: &str,
+        arguments: impl ToRedisArgs,
+        deadline: &Deadline,
+    ) -> Result<T, Fault> {
+        let request = Request::script(script, &[key], arguments);
+        let reply = self.exchange(lane, self.node_for(key)?, request, deadline);
+        parse(reply.await?.value)
+    }
+
+    /// Sends a command and follows redirections. A fault of the server's opens the node's breaker.
+    pub async fn exchange(
+        &self,
+        lane: Lane,
+        mut node: Arc<Node>,
+        mut request: Request,
+        deadline: &Deadline,
+    ) -> Result<Reply, Fault> {
+        const MOST_REDIRECTIONS: usize = 5;
+        const MOST_HANGUPS: usize = 64;
+        let is_large = request.size() > LARGE;
+        let lane = if is_large { Lane::Bulk } else { lane };
+        let (mut budget, mut redirections, mut hangups) = (deadline.left(), 0, 0);
+        loop {
+            let link = node.link()?;
+            let answer = match lane {
+                Lane::Bulk => link.bulk().send(request, lane, budget),
+                _ => link.commands.send(request, lane, budget),
+            }
+            .await;
+            budget = budget.saturating_sub(answer.cost);
+            deadline.lower_to(budget);
+            let fault = match (answer.reply, answer.request) {
+                (Ok((Value::ServerError(error), timing)), Some(again)) => match error.code() {
+                    // A plain read of a damaged key. The script that follows mends it.
+                    "WRONGTYPE" => {
+                        let value = Value::Nil;
+                        return Ok(Reply {
+                            value,
+                            timing,
+                            link,
+                        });
+                    }
+                    code @ ("MOVED" | "ASK") if redirections < MOST_REDIRECTIONS => {
+                        (request, redirections) = (again, redirections + 1);
+                        request.is_asking = code == "ASK";
+                        node = self.redirect(&node, &error, request.is_asking)?;
+                        continue;
+                    }
+                    "MOVED" | "ASK" => {
+                        return Err(Fault::Refused("with too many redirections".into()));
+                    }
+                    _ => Fault::from(&error),
+                },
+                (Ok((value, timing)), _) => {
+                    return Ok(Reply {
+                        value,
+                        timing,
+                        link,
+                    });
+                }
+                (Err(Fault::Late), _) => return Err(Fault::Late),
+                (Err(Fault::TooLarge), None) => return Err(Fault::TooLarge),
+                // A server hangs up on a request that is over its limit, and on those beside it.
+                (Err(Fault::Connection(_) | Fault::TooLarge), Some(again))
+                    if lane == Lane::Bulk && hangups < MOST_HANGUPS =>
+                {
+                    link.send_large_values_singly();
+                    (request, hangups) = (again, hangups + 1);
+                    continue;
+                }
+                (Err(Fault::Connection(_)), None) if is_large => match link.ping().await {
+                    Ok(()) => return Err(Fault::TooLarge),
+                    Err(fault) => fault,
+                },
+                // Only the other connection speaks for the server.
+                (Err(fault), _) if lane == Lane::Bulk && !link.commands.is_closed() => {
+                    fault.count();
+                    return Err(fault);
+                }
+                (Err(fault), _) => fault,
+            };
+            node.trip(&link, &fault);
+            return Err(fault);
+        }
+    }
+
+    fn redirect(&self, from: &Node, error: &ServerError, asking: bool) -> Result<Arc<Node>, Fault> {
+        if !asking {
+            self.doubt_routes();
+        }
+        // The details are the slot and the address.
+        let target = error.details().and_then(|details| details.split_once(' '));
+        let target = target.and_then(|(_, address)| address.rsplit_once(':'));
+        let (host, port) = target.ok_or_else(Fault::unexpected)?;
+        let port = port.parse().map_err(|_| Fault::unexpected())?;
+        self.node_at(&from.address.sibling(host, port))
+            .ok_or(Fault::Down)
+    }
+}

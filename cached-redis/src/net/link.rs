@@ -1,0 +1,210 @@
+//! The connections to one server.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use redis::Value;
+use tokio::runtime::Handle;
+use tokio::sync::Notify;
+use tokio::task::AbortHandle;
+
+use super::channels::Channels;
+use super::clock::ServerClock;
+use super::dial::{Connection, Dialer};
+use super::driver::Role;
+use super::handshake::Hello;
+use super::queue::Queue;
+use super::script::{CLOCK, Script, TIME};
+use super::{Address, Fault, Lane, Request};
+
+pub struct Link {
+    pub commands: Connection,
+    listening: Connection,
+    /// Opened for the first large value.
+    bulk: Mutex<Option<Bulk>>,
+    /// How many may be in flight.
+    bulk_window: AtomicUsize,
+    pub channels: Arc<Channels>,
+    courier: AbortHandle,
+    pub clock: Arc<ServerClock>,
+    /// The server has refused `TIME`, even outside scripts.
+    lacks_time: AtomicBool,
+    dialer: Arc<Dialer>,
+    address: Address,
+    thread: Handle,
+}
+
+struct Bulk {
+    connection: Connection,
+    on_use: Arc<Notify>,
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.courier.abort();
+    }
+}
+
+impl Link {
+    /// `on_hangup` is notified if the server closes a connection.
+    pub async fn open(
+        dialer: &Arc<Dialer>,
+        address: &Address,
+        on_hangup: &Arc<Notify>,
+    ) -> Result<(Self, Hello), Fault> {
+        let (first, second) = tokio::try_join!(dialer.greet(address), dialer.greet(address))?;
+        let (channels, courier) = Channels::new();
+        let (clock, hello) = (Arc::<ServerClock>::default(), first.hello.clone());
+        let role = || Role::new(dialer.timeout, clock.clone());
+        let hearer = channels.clone();
+        let listener = Role {
+            on_push: Some(Box::new(move |push| hearer.hear(push))),
+            // No call waits for its replies.
+            limit: dialer.patience() * 2,
+            ..role()
+        };
+        let commands = dialer.start(first, role(), Some(on_hangup.clone()));
+        let listening = dialer.start(second, listener, Some(on_hangup.clone()));
+        dialer.watchdog.guard(&commands);
+        let link = Self {
+            courier: tokio::spawn(courier.run(listening.clone())).abort_handle(),
+            commands,
+            listening,
+            bulk: Mutex::default(),
+            bulk_window: AtomicUsize::new(8),
+            channels,
+            clock,
+            lacks_time: AtomicBool::new(false),
+            dialer: dialer.clone(),
+            address: address.clone(),
+            thread: Handle::current(),
+        };
+        Ok((link, hello))
+    }
+
+    /// Checks both connections and reads the clock. `key` gives one that this server serves.
+    pub async fn heartbeat(&self, key: impl Fn() -> String) -> Result<Hello, Fault> {
+        let hello = self.listening.ask(Request::new("HELLO"));
+        let ((), hello) = tokio::try_join!(self.read_clock(key), hello)?;
+        Hello::read(hello)
+    }
+
+    async fn read_clock(&self, key: impl Fn() -> String) -> Result<(), Fault> {
+        if !self.lacks_time.load(Relaxed) {
+            match self.commands.ask_timed(Request::new("TIME")).await {
+                Ok(((seconds, micros), timing)) => {
+                    let time = Duration::from_secs(seconds) + Duration::from_micros(micros);
+                    self.clock.set(time, timing.sent);
+                    return Ok(());
+                }
+                Err(fault) if is_forbidden(&fault) => self.lacks_time.store(true, Relaxed),
+                Err(fault) => return Err(fault),
+            }
+        }
+        let request = Request::script(&CLOCK, &[&key()], None::<u8>);
+        let (millis, timing): (u64, _) = self.commands.ask_timed(request).await?;
+        // It is rounded down, and the clock keeps the latest that it can be.
+        let time = Duration::from_millis(millis) + Duration::from_micros(999);
+        self.clock.set(time, timing.sent);
+        Ok(())
+    }
+
+    /// Fails unless the server can do all that the scripts need.
+    pub async fn probe(&self, probe: &'static Script, key: &str) -> Result<(), Fault> {
+        let run = |script| {
+            self.commands
+                .ask(Request::script(script, &[key], None::<u8>))
+        };
+        let (time, probe): (Result<Value, _>, _) = tokio::join!(run(&TIME), run(probe));
+        self.clock.hide_from_scripts(time.is_err());
+        match probe {
+            Err(Fault::Refused(reply)) if reply.contains("unknown command") => Err(Fault::Unfit(
+                "it does not run scripts; let it run EVAL and EVALSHA".into(),
+            )),
+            probe => probe.map(drop),
+        }
+    }
+
+    /// The connection for large values, which is opened if need be.
+    pub(super) fn bulk(&self) -> Arc<Queue> {
+        let mut slot = self.bulk.lock();
+        let bulk = match slot.take() {
+            Some(bulk) if !bulk.connection.is_closed() => bulk,
+            _ => self.open_bulk(),
+        };
+        bulk.on_use.notify_one();
+        slot.insert(bulk).connection.clone()
+    }
+
+    /// So that the next hang-up shows which request was over the server's limit.
+    pub(super) fn send_large_values_singly(&self) {
+        self.bulk_window.store(1, Relaxed);
+    }
+
+    fn open_bulk(&self) -> Bulk {
+        let (connection, on_use) = (Connection::default(), Arc::<Notify>::default());
+        let (dialer, address) = (self.dialer.clone(), self.address.clone());
+        dialer.watchdog.guard(&connection);
+        let role = Role {
+            largest_window: self.bulk_window.load(Relaxed),
+            ..Role::new(dialer.timeout, self.clock.clone())
+        };
+        let (queue, used) = (connection.twin(), on_use.clone());
+        let commands = Arc::downgrade(&self.commands);
+        self.thread.spawn(async move {
+            let drive = async {
+                match dialer.greet(&address).await {
+                    Ok(greeted) => dialer.drive(&queue, greeted, role).await,
+                    // Not the fault itself, which would be blamed on the size of a request.
+                    Err(_) => Fault::Down,
+                }
+            };
+            let fault = tokio::select! {
+                fault = drive => fault,
+                fault = witness(&queue, &commands, &used, dialer.timeout) => fault,
+            };
+            queue.close(&fault);
+        });
+        Bulk { connection, on_use }
+    }
+
+    /// Whether the server still answers. `HELLO` needs no right.
+    pub async fn ping(&self) -> Result<(), Fault> {
+        self.commands.ask(Request::new("HELLO")).await
+    }
+}
+
+fn is_forbidden(fault: &Fault) -> bool {
+    matches!(fault, Fault::Denied(reply) | Fault::Refused(reply)
+        if reply.starts_with("NOPERM") || reply.starts_with("ERR"))
+}
+
+/// A large transfer may take long and show no progress. Meanwhile the other connection shows whether
+/// Redis answers at all, so that silence still costs one timeout.
+async fn witness(
+    bulk: &Queue,
+    commands: &Weak<Queue>,
+    on_use: &Notify,
+    timeout: Duration,
+) -> Fault {
+    loop {
+        tokio::time::sleep((timeout / 8).min(Duration::from_millis(30))).await;
+        let answered = match commands.upgrade() {
+            _ if !bulk.is_busy() => {
+                on_use.notified().await;
+                continue;
+            }
+            Some(commands) => {
+                let mut ping = Request::new("HELLO");
+                ping.beside = bulk.bytes_in_flight();
+                commands.send(ping, Lane::Upkeep, timeout).await.reply
+            }
+            None => Err(Fault::Down),
+        };
+        if let Err(fault) = answered {
+            return fault;
+        }
+    }
+}

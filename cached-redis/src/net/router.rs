@@ -1,0 +1,126 @@
+//! Which server has which key.
+
+use std::ops::RangeInclusive;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use parking_lot::{Mutex, RwLock};
+use tokio::runtime::Handle;
+use tokio::sync::Notify;
+
+use super::{Address, Dialer, Fault, Node, Subscription};
+
+pub(super) const SLOTS: u16 = 16384;
+
+/// No key of ours holds braces, so all of it is hashed.
+pub(super) fn slot_of(key: &str) -> u16 {
+    crc16::State::<crc16::XMODEM>::calculate(key.as_bytes()) % SLOTS
+}
+
+pub(super) type Routes = Vec<(RangeInclusive<u16>, Arc<Node>)>;
+
+pub struct Router {
+    pub dialer: Arc<Dialer>,
+    /// The connections live on a thread of their own, so they outlast any runtime of the user's.
+    pub thread: Handle,
+    pub(super) is_cluster: AtomicBool,
+    /// In order of slot. Outside a Cluster, one node has them all.
+    pub(super) routes: RwLock<Routes>,
+    /// Why no master has been found yet.
+    pub(super) lost: Mutex<Option<Fault>>,
+    pub(super) routes_are_stale: AtomicBool,
+    /// Calls the supervisor before its time.
+    pub(super) nudge: Arc<Notify>,
+}
+
+impl Router {
+    pub fn new(dialer: Dialer, thread: Handle) -> Self {
+        Self {
+            dialer: Arc::new(dialer),
+            thread,
+            routes: RwLock::default(),
+            lost: Mutex::default(),
+            routes_are_stale: AtomicBool::new(true),
+            is_cluster: AtomicBool::new(false),
+            nudge: Arc::default(),
+        }
+    }
+
+    pub fn node_for(&self, key: &str) -> Result<Arc<Node>, Fault> {
+        let routes = self.routes.read();
+        let place = match routes.len() {
+            0 | 1 => 0,
+            _ => {
+                let slot = slot_of(key);
+                routes.partition_point(|(slots, _)| *slots.end() < slot)
+            }
+        };
+        Ok(routes.get(place).ok_or(Fault::Down)?.1.clone())
+    }
+
+    /// Every master.
+    pub fn nodes(&self) -> Vec<Arc<Node>> {
+        let mut nodes = Vec::new();
+        for (_, node) in self.routes.read().iter() {
+            if !nodes.iter().any(|known| Arc::ptr_eq(known, node)) {
+                nodes.push(node.clone());
+            }
+        }
+        nodes
+    }
+
+    pub fn is_cluster(&self) -> bool {
+        self.is_cluster.load(Relaxed)
+    }
+
+    pub fn is_well(&self) -> bool {
+        let routes = self.routes.read();
+        !routes.is_empty() && routes.iter().all(|(_, node)| node.is_well())
+    }
+
+    /// What is wrong, unless all is well.
+    pub fn cause(&self) -> Option<String> {
+        let nodes = self.nodes();
+        if nodes.is_empty() {
+            return Some(
+                self.lost
+                    .lock()
+                    .as_ref()
+                    .unwrap_or(&Fault::Down)
+                    .to_string(),
+            );
+        }
+        let cause = |node: &Arc<Node>| Some(format!("{}: {}", node.address, node.fault()?));
+        nodes.iter().find_map(cause)
+    }
+
+    /// Calls the supervisor before its time.
+    pub fn hurry(&self) {
+        self.nudge.notify_one();
+    }
+
+    /// Has the supervisor ask for the slots again.
+    pub fn doubt_routes(&self) {
+        self.routes_are_stale.store(true, Relaxed);
+        self.nudge.notify_one();
+    }
+
+    pub(super) fn node_at(&self, address: &Address) -> Option<Arc<Node>> {
+        let routes = self.routes.read();
+        let (_, node) = routes.iter().find(|(_, node)| node.address == *address)?;
+        Some(node.clone())
+    }
+
+    /// Listens on a key's channel, unless `current` already does on the right connection. Gives
+    /// the number of channels that this process listens on there.
+    pub fn subscribe(&self, key: &str, current: &mut Option<Subscription>) -> Result<usize, Fault> {
+        let channels = &self.node_for(key)?.link()?.channels;
+        if !current
+            .as_ref()
+            .is_some_and(|current| current.renew_on(channels))
+        {
+            *current = Some(channels.subscribe(key));
+        }
+        Ok(channels.len())
+    }
+}

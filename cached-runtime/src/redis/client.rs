@@ -1,0 +1,262 @@
+//! The protocol for a program that caches nothing, in terms that need none of the runtime's types.
+
+use std::time::Duration;
+
+use cached_redis::{Fault, Lane, Request, Router, Script, parse};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::format::{DependencyList, Meta, Names, Stamp};
+use super::log::Heard;
+use super::{Fleet, Running, scripts};
+use crate::base::Error;
+use crate::base::key::{Key, text};
+use crate::model::codec::Codec;
+use crate::model::tokens::{Kind, Name};
+use crate::tier::{Notice, Settings};
+
+/// What to invalidate.
+#[derive(Clone, Debug)]
+pub enum Target {
+    /// One key, in every version.
+    Key(String),
+    /// Every value with this tag.
+    Tag(String),
+    /// Every key of the function that `stats()` names so.
+    Function(String),
+}
+
+impl Target {
+    fn notice(&self) -> Notice {
+        match self {
+            Self::Key(key) => Notice::Key(key.clone()),
+            Self::Tag(tag) => Notice::Tag(tag.clone()),
+            Self::Function(name) => Notice::Function(text::name(name)),
+        }
+    }
+}
+
+/// An entry of the fleet's log.
+#[derive(Clone)]
+pub struct Broadcast {
+    /// `key`, `value`, `function`, `tag` or `tags`.
+    pub kind: &'static str,
+    /// The key, function or tag.
+    pub target: Option<String>,
+    /// The process that sent it.
+    pub from: String,
+}
+
+impl Broadcast {
+    fn of(heard: Heard) -> Option<Self> {
+        let Heard::Notice { notice, from } = heard else {
+            return None;
+        };
+        let (kind, target) = match notice {
+            Notice::Key(key) | Notice::Set(key, _) | Notice::Refreshed(key) => ("key", Some(key)),
+            Notice::Value(key, _) => ("value", Some(key)),
+            Notice::Function(name) => ("function", Some(unescape(&name))),
+            Notice::Tag(tag) => ("tag", Some(tag)),
+            Notice::AllTags => ("tags", None),
+        };
+        Some(Self { kind, target, from })
+    }
+}
+
+/// A connection to a fleet's Redis.
+pub struct Client(Running);
+
+impl Client {
+    /// Also gives the result of the first attempt to connect. `on_log` gets each new entry of the
+    /// log, or `None` where some were missed.
+    pub async fn start(
+        settings: &Settings,
+        on_log: impl Fn(Option<Broadcast>) + Send + 'static,
+    ) -> Result<(Self, Result<(), Fault>), Error> {
+        let on_heard = move |_: &Fleet, heard| on_log(Broadcast::of(heard));
+        let (running, first) = Fleet::start(settings, on_heard).await?;
+        Ok((Self(running), first))
+    }
+
+    fn fleet(&self) -> &Fleet {
+        &self.0.0
+    }
+
+    /// Its connections.
+    pub fn router(&self) -> &Router {
+        &self.fleet().router
+    }
+
+    /// Whether the log can be read.
+    pub fn follows_log(&self) -> bool {
+        let fleet = self.fleet();
+        let server = fleet.router.node_for(&fleet.names.log());
+        server.and_then(|node| node.link()).is_ok() && fleet.deafness.lock().is_none()
+    }
+
+    /// The name in Redis of a key's hash.
+    pub fn hash_of(&self, key: &str) -> String {
+        self.fleet().names.hash(key)
+    }
+
+    /// Starts a scan for the keys of one function, named as in `stats()`, or of all.
+    pub fn scan(
+        &self,
+        function: Option<&str>,
+    ) -> Result<impl AsyncFnMut() -> Result<Option<Vec<String>>, Fault>, Fault> {
+        let names = &self.fleet().names;
+        let pattern = match function {
+            Some(name) => names.function_pattern(&text::name(name)),
+            None => names.hash("*"),
+        };
+        let mut scan = self.fleet().scan(&pattern)?;
+        // Tags, the log and probes are no keys.
+        let key = |name: &String| {
+            let key = name.strip_prefix(&names.base)?;
+            is_key(key).then(|| key.to_owned())
+        };
+        Ok(async move || Ok((scan.next().await?).map(|page| page.iter().flat_map(key).collect())))
+    }
+
+    /// Whether Redis has a live token for the target, as it does once a value depends on it.
+    pub async fn has_token(&self, target: &Target) -> Result<bool, Fault> {
+        let Fleet { names, router, .. } = self.fleet();
+        let exact = target.notice().hits().next();
+        let mut keys = Vec::from_iter(exact.map(|name| names.dependency(&name)));
+        if let Target::Tag(tag) = target {
+            keys.push(names.tag(tag));
+        }
+        for key in keys {
+            let (get, deadline) = (Request::new(("GET", &key)), router.deadline());
+            let read = router.exchange(Lane::Read, router.node_for(&key)?, get, &deadline);
+            let token: Option<Vec<u8>> = parse(read.await?.value)?;
+            if token.is_some_and(|token| !matches!(token.first(), Some(b'-' | b'!'))) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Whether each dependency still holds.
+    pub async fn are_live(&self, dependencies: &[Dependency]) -> Result<Vec<bool>, Fault> {
+        let tokens: Vec<_> = dependencies.iter().map(|d| d.0.clone()).collect();
+        let deadline = self.router().deadline();
+        self.fleet().check(&tokens, Lane::Read, &deadline).await
+    }
+
+    /// Deletes, which fences running loads and ends their leases, and tells every process.
+    pub async fn invalidate(&self, target: &Target) -> Result<(), Fault> {
+        self.fleet().erase(&target.notice(), &|| ()).await.map(drop)
+    }
+
+    /// `None` for a value that is damaged, too large or too deep.
+    pub fn decode<V>(&self, bytes: &[u8]) -> Option<V>
+    where
+        V: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
+    {
+        let entry = Codec::of::<V>().decode(bytes, self.fleet().limits)?;
+        Some(entry.value::<V>().clone())
+    }
+}
+
+/// What is stored beside a value. Times are milliseconds by Redis's clock.
+pub struct Facts {
+    /// When its load ended.
+    pub born: u64,
+    /// When its ttl ends.
+    pub expires: u64,
+    /// How long its load took.
+    pub load_time: Duration,
+    /// Whether it has `tags`.
+    pub is_tagged: bool,
+    /// What it was made from.
+    pub dependencies: Vec<Dependency>,
+}
+
+impl Facts {
+    /// Reads a `meta` field, and whichever of the `deps` fields belongs to it.
+    pub fn parse(meta: &[u8], lists: &[&[u8]]) -> Option<Self> {
+        let meta = Meta::parse(meta)?;
+        let list = lists.iter().find(|l| DependencyList::is_of(l, meta.id));
+        let list = list.and_then(|list| DependencyList::parse(list));
+        let mut tokens = list.map_or(Vec::new(), |list| list.tokens);
+        tokens.sort_unstable_by(|a, b| a.1.cmp(&b.1));
+        Some(Self {
+            born: meta.born,
+            expires: meta.expires,
+            load_time: meta.load_time,
+            is_tagged: meta.stamp != Stamp::UNTAGGED,
+            dependencies: tokens.into_iter().map(Dependency).collect(),
+        })
+    }
+}
+
+/// Something that a value was made from, with the token that it had then.
+#[derive(Clone)]
+pub struct Dependency((String, Name));
+
+impl Dependency {
+    /// Its kind, and the key, function or tag.
+    pub fn describe(&self) -> (&'static str, &str) {
+        let (_, name) = &self.0;
+        let kind = match name.kind() {
+            Kind::Key => "key",
+            Kind::Function => "function",
+            Kind::AnyKey => "any key of",
+            Kind::Tag => "tag",
+            Kind::AllTags => "all tags",
+            Kind::AnyTag => "any tag",
+        };
+        (kind, name.text())
+    }
+}
+
+/// What `stampede doctor` tries a server with.
+pub struct Trial {
+    /// What the names of the fleet's keys start with.
+    pub base: String,
+    /// The name of the log.
+    pub log: String,
+    /// Fails unless the server can run all that the scripts do.
+    pub probe: &'static Script,
+}
+
+impl Trial {
+    /// For the fleet with this prefix.
+    pub fn new(prefix: &str) -> Self {
+        let names = Names::new(prefix);
+        Self {
+            log: names.log(),
+            base: names.base,
+            probe: &scripts::PROBE,
+        }
+    }
+
+    /// Deletes a key, which publishes on its channel.
+    pub fn erase(&self, key: &str) -> Request {
+        Request::script(&scripts::ERASE, &[key], ("", ""))
+    }
+
+    /// Makes the log, if there is none.
+    pub fn open_log(&self) -> Request {
+        Request::script(&scripts::LOG, &[&self.log], None::<u8>)
+    }
+}
+
+/// Whether it is a key as `Call::key` prints it. Processes ignore a notice of any other form.
+pub fn is_key(key: &str) -> bool {
+    let (label, arguments) = key.split_at(key.find('(').unwrap_or(key.len()));
+    let is_name = |part: &str| !part.is_empty() && text::name(&unescape(part)) == part;
+    label.splitn(2, '@').all(is_name) && arguments.ends_with(')') && Key::parse(arguments).is_some()
+}
+
+/// A key's function, as `stats()` names it.
+pub fn function_of(key: &str) -> String {
+    unescape(crate::model::spec::family_of(key))
+}
+
+/// Undoes [`text::name`].
+fn unescape(name: &str) -> String {
+    let name = percent_encoding::percent_decode_str(name);
+    name.decode_utf8_lossy().into_owned()
+}
