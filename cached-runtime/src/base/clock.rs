@@ -73,6 +73,10 @@ impl Sub for Time {
 pub(crate) struct SharedTime(AtomicU64);
 
 impl SharedTime {
+    pub(crate) fn new(time: Time) -> Self {
+        Self(AtomicU64::new(time.0))
+    }
+
     #[inline]
     pub(crate) fn get(&self) -> Time {
         Time(self.0.load(Relaxed))
@@ -80,6 +84,10 @@ impl SharedTime {
 
     pub(crate) fn set(&self, time: Time) {
         self.0.store(time.0, Relaxed);
+    }
+
+    pub(crate) fn lower_to(&self, time: Time) {
+        self.0.fetch_min(time.0, Relaxed);
     }
 }
 

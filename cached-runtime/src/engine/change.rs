@@ -73,7 +73,7 @@ impl Engine {
                     unless_changed_since.is_none_or(|seen| seen == locked.state().changes);
                 Self::drop_key(locked, &key);
                 if storable && undisturbed {
-                    self.keep(locked, entry, weight);
+                    self.keep(locked, entry, weight, Moment::LATEST);
                 }
             });
         };
@@ -157,7 +157,7 @@ impl Engine {
         let mut locked = self.store.lock(&key);
         let overtaken = locked.get(&key).is_some_and(|e| e.meta().is_fresh());
         if !overtaken && locked.state().changes == changes {
-            self.keep(&mut locked, &entry, weight);
+            self.keep(&mut locked, &entry, weight, Moment::LATEST);
         }
         self.unlock(locked);
         Some(entry)

@@ -3,7 +3,9 @@
 use std::sync::Arc;
 
 use super::{Engine, Locked};
+use crate::base::clock::{self, Time};
 use crate::base::key::Key;
+use crate::model::Meta;
 
 impl Engine {
     /// Removes a key's value if it has this id in Redis, or with `None` whichever it is. Its flights
@@ -54,20 +56,30 @@ impl Engine {
         self.unlock(locked);
     }
 
-    /// Marks everything for a recheck, because invalidations may have been missed.
+    /// Ends every value by `deadline`, because invalidations may have been missed. [`Self::keep`]
+    /// does the same to those that are on their way.
     #[cfg_attr(not(feature = "redis"), allow(dead_code))]
-    pub(crate) fn doubt_all(&self) {
-        const CHUNK: u32 = 4096;
-        // The flights first, so that a value which lands during the scan is marked as it lands.
+    pub(crate) fn end_all_by(self: &Arc<Self>, deadline: Time) {
+        const CHUNK: u32 = 1024;
         let mut locked = self.store.lock_all();
-        locked.state().changes += 1;
-        locked.state().flights.attached().for_each(|f| f.doubt());
+        let state = locked.state();
+        state.changes += 1;
+        state.failures.clear();
+        state.sweeper.expect(deadline);
         let slots = locked.slots();
-        drop(locked);
+        self.unlock(locked);
         for start in (0..slots).step_by(CHUNK as usize).rev() {
             let locked = self.store.lock_all();
             let entries = (start..start.saturating_add(CHUNK)).map_while(|slot| locked.at(slot));
-            entries.for_each(|entry| entry.meta().doubt());
+            entries.for_each(|entry| self.end_at_random(entry.meta(), deadline));
+        }
+    }
+
+    /// Spreads the ends until `deadline`, so that the reloads do not come at once. An end that is
+    /// soon enough stays, or a run of gaps would draw all of them ever closer.
+    pub(super) fn end_at_random(&self, meta: &Meta, deadline: Time) {
+        if meta.life().end > deadline {
+            meta.end_by(deadline - (deadline - clock::now()).mul_f64(self.env.draw()));
         }
     }
 }

@@ -1,4 +1,4 @@
-use super::flight::{RunningBody, tracker};
+use super::flight::tracker;
 use super::{Engine, State};
 use crate::base::Source;
 use crate::base::clock::{self, Time};
@@ -22,7 +22,7 @@ impl Hit {
     pub(crate) fn quiet(meta: &Meta) -> Self {
         Self {
             source: Source::Memory,
-            born: meta.life().born,
+            born: meta.born(),
             refresh: None,
         }
     }
@@ -67,16 +67,11 @@ impl Engine {
         }
         let (life, now) = (meta.life(), clock::now());
         let may_refresh = now >= meta.refresh_after();
-        let may_recheck =
-            || RunningBody::may_recheck() || self.env.tier().is_some_and(|tier| tier.may_recheck());
         let (source, refresh) = match self.spec.policy.freshness(life, now, || self.env.draw()) {
             Freshness::Expired => return None,
             Freshness::Stale => (Source::Stale, Some(Cause::Stale)),
             Freshness::RefreshEarly => (Source::Memory, Some(Cause::Early)),
-            Freshness::Fresh => {
-                let recheck = may_refresh && meta.is_doubted() && may_recheck();
-                (Source::Memory, recheck.then_some(Cause::Recheck))
-            }
+            Freshness::Fresh => (Source::Memory, None),
         };
         Some(Hit {
             source,

@@ -20,7 +20,7 @@ thread_local! {
 #[inline(always)]
 fn fingerprint(reading: &Reading<'_>) -> u64 {
     let (meta, hash) = (reading.meta(), u64::from(reading.hash));
-    std::ptr::from_ref(meta).addr() as u64 ^ hash << 32 ^ meta.life().born.bits().rotate_left(17)
+    std::ptr::from_ref(meta).addr() as u64 ^ hash << 32 ^ meta.born().bits().rotate_left(17)
 }
 
 #[inline(always)]
@@ -65,7 +65,7 @@ impl Engine {
     pub(super) fn track_hit(&self, reading: &Reading<'_>, since: Moment) {
         let (meta, fingerprint) = (reading.meta(), fingerprint(reading));
         record(|recording| {
-            recording.marks.doubted |= meta.is_doubted();
+            recording.marks.end_by(meta.life().end);
             let read = || self.read_of(&meta.key, since, meta.tags(), meta.dependencies().clone());
             if !recording.repeats(fingerprint) && recording.add(read(), &self.env.tags) {
                 remember(self.address() as u64, tracker());
@@ -96,7 +96,7 @@ impl Engine {
     /// Follows [`Self::track_key`], for the value that was found.
     pub(super) fn track_value(&self, meta: &Meta) {
         record(|recording| {
-            recording.marks.doubted |= meta.is_doubted();
+            recording.marks.end_by(meta.life().end);
             // They are this call's too, unless they read an argument that is not in the key.
             recording.add_tokens(meta.tags().tokens(), &self.env.tags);
             recording.inherit(meta.dependencies(), &self.env.tags);

@@ -31,7 +31,8 @@ impl Engine {
         } else {
             Duration::ZERO
         };
-        meta.life().expires + self.spec.policy.grace().max(linger)
+        let life = meta.life();
+        (self.spec.policy.useful_until(life)).max(life.fresh_until() + linger)
     }
 
     /// In Redis each instantiation of a generic function has a key of its own, which an invalidation
@@ -48,10 +49,20 @@ impl Engine {
         }
     }
 
+    /// Stores a value, which was first asked for at `since`.
     #[inline]
-    pub(super) fn keep(&self, locked: &mut Locked<'_>, entry: &Entry, weight: usize) {
+    pub(super) fn keep(
+        &self,
+        locked: &mut Locked<'_>,
+        entry: &Entry,
+        weight: usize,
+        since: Moment,
+    ) {
         if self.env.is_disabled() {
             return;
+        }
+        if let Some(deadline) = self.env.tags.gap_after(since) {
+            self.end_at_random(entry.meta(), deadline);
         }
         locked.insert(entry, weight);
         let state = locked.state();
@@ -79,17 +90,18 @@ impl Engine {
         let is_none = hooks.is_none.is_some_and(|is_none| is_none(entry.erased()));
         let cap = hooks.ttl_for.as_ref().and_then(|cap| cap(entry.erased()));
         let ttl = policy.draw_ttl(ttl, is_none, || self.env.draw());
-        let provisional = provisional_ttl(entry.meta().dependencies().marks().provisional);
+        let marks = entry.meta().dependencies().marks();
+        let provisional = provisional_ttl(marks.provisional);
+        // An old value that replaced a failed load is past its end, and the short ttl sees to that.
+        let end = marks.end.filter(|end| provisional.is_none() || *end > born);
         let cap = cap.into_iter().chain(provisional).min();
         let life = Life {
             born,
             expires: born + ttl.min(cap.unwrap_or(ttl)),
+            end: end.unwrap_or(Time::NEVER),
             load_time: load_time.as_secs_f32(),
         };
         entry.meta_mut().set_life(life, policy);
-        if entry.meta().dependencies().marks().doubted {
-            entry.meta().doubt();
-        }
         let weight = self.weigh(&entry);
         Measured(entry, weight)
     }

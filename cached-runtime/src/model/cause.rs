@@ -8,8 +8,6 @@ pub enum Cause {
     Early,
     /// A read was served a stale value.
     Stale,
-    /// An invalidation may have been missed.
-    Recheck,
     /// The first load outlasted `wait_timeout`.
     Overdue,
 }

@@ -119,6 +119,16 @@ impl Config {
         self
     }
 
+    /// How long a value in memory may outlive an invalidation that this process has missed for good,
+    /// as when Redis comes back empty. The default is a minute.
+    ///
+    /// Each value from before such a gap expires at a random moment of this window, so a longer one
+    /// spreads the reloads further. A value that Redis still holds costs no load.
+    pub fn gap_window(mut self, window: Duration) -> Self {
+        self.redis.gap_window = window;
+        self
+    }
+
     /// The most bytes of an encoded value that are written to Redis or read from it. The default is
     /// 16 MiB.
     pub fn max_value_size(mut self, bytes: usize) -> Self {
@@ -266,6 +276,7 @@ impl fmt::Debug for Config {
             .field("redis", &self.redis.connection.url.is_some())
             .field("prefix", &self.redis.prefix)
             .field("timeout", &self.redis.connection.timeout)
+            .field("gap_window", &self.redis.gap_window)
             .field("max_value_size", &self.redis.max_value_size)
             .field("max_value_depth", &self.redis.max_value_depth)
             .field("tls_ca", &self.redis.connection.tls_ca.is_some())

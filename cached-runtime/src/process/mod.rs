@@ -12,6 +12,7 @@ pub mod testing;
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use rand::rngs::SmallRng;
 
@@ -21,9 +22,9 @@ pub use origin::Origin;
 use origin::OriginState;
 pub use stats::stats;
 
-use crate::base::OnDrop;
 use crate::base::key::Key;
 use crate::base::sync::Mutex;
+use crate::base::{OnDrop, clock};
 use crate::engine::Engine;
 use crate::env::Env;
 use crate::model::spec::{Spec, family_of};
@@ -144,8 +145,9 @@ impl Listener for Process {
         !family.is_empty() && family.iter().all(|engine| !engine.spec.policy.distributed)
     }
 
-    fn doubt_all(&self) {
-        let doubt_all = || self.engines().iter().for_each(|engine| engine.doubt_all());
-        self.env.tags.note_gap(doubt_all);
+    fn end_all_within(&self, window: Duration) {
+        let deadline = clock::now() + window;
+        let end_all = || self.engines().iter().for_each(|e| e.end_all_by(deadline));
+        self.env.tags.note_gap(deadline, end_all);
     }
 }

@@ -73,9 +73,6 @@ impl Fleet {
         if !dependencies.hold() {
             return Ok(Voucher::Fallen);
         }
-        if dependencies.marks().doubted {
-            return Ok(Voucher::Unknown);
-        }
         let names: Vec<_> = dependencies
             .tokens()
             .iter()

@@ -122,6 +122,8 @@ pub(crate) struct Meta<'a> {
     pub(super) expires: u64,
     pub(super) load_time: Duration,
     pub(super) stamp: &'a str,
+    /// Its early end, if it has one.
+    pub(super) end: Option<u64>,
 }
 
 impl<'a> Meta<'a> {
@@ -142,6 +144,7 @@ impl<'a> Meta<'a> {
             expires: words.next()?.parse().ok()?,
             load_time: Duration::from_micros(words.next()?.parse().ok()?),
             stamp: words.next()?,
+            end: words.find_map(|word| word.strip_prefix("end=")?.parse().ok()),
         })
     }
 }

@@ -11,13 +11,9 @@ use super::net::Fault;
 use super::session::Session;
 use super::{Fleet, Running};
 use crate::base::Error;
-use crate::base::RateLimiter;
 use crate::model::Entry;
 use crate::tier::Settings;
 use crate::tier::{self, Audience, Forget, KeyContext, Listener, Notice, Sharer, Tier};
-
-/// How many doubted values a process reloads in a second.
-const RECHECKS: u32 = 10;
 
 /// How many changes a process has under way. Without a bound, a burst would part the steps of each by
 /// the whole queue, and a killed token could expire between them.
@@ -26,7 +22,6 @@ const CHANGES: usize = 1024;
 pub(crate) struct RedisTier {
     fleet: Running,
     changes: Semaphore,
-    rechecks: RateLimiter,
 }
 
 impl RedisTier {
@@ -34,15 +29,16 @@ impl RedisTier {
         settings: &Settings,
         listener: Weak<dyn Listener>,
     ) -> Result<Self, Error> {
+        let window = settings.gap_window;
         let on_heard = move |fleet: &Fleet, heard| match (listener.upgrade(), heard) {
             (Some(listener), Heard::Notice { notice, from }) if from != fleet.member => {
                 listener.forget(&notice, Audience::ALL)
             }
             (Some(listener), Heard::Gap) => {
                 tracing::warn!(
-                    "invalidations may have been missed; values in memory will be rechecked as they are used"
+                    "invalidations may have been missed; values in memory will expire within {window:?}"
                 );
-                listener.doubt_all();
+                listener.end_all_within(window);
             }
             _ => {}
         };
@@ -53,7 +49,6 @@ impl RedisTier {
             (fleet, _) => Ok(Self {
                 fleet,
                 changes: Semaphore::new(CHANGES),
-                rechecks: RateLimiter::per_second(RECHECKS),
             }),
         }
     }
@@ -133,10 +128,6 @@ impl Tier for RedisTier {
     fn share(&self, origin: Arc<dyn Sharer>) {
         let fleet = &self.fleet.0;
         fleet.router.thread.spawn(fleet.clone().share(origin));
-    }
-
-    fn may_recheck(&self) -> bool {
-        self.rechecks.try_take().is_ok()
     }
 
     fn health(&self) -> tier::Health {

@@ -55,8 +55,8 @@ pub(crate) trait Listener: Send + Sync {
     /// Whether the function with this escaped name is known here, and keeps no values in the tier.
     fn is_unshared(&self, function: &str) -> bool;
 
-    /// Marks every value for a recheck, because notices may have been missed.
-    fn doubt_all(&self);
+    /// Ends every value at a random moment of `window`, because notices may have been missed.
+    fn end_all_within(&self, window: Duration);
 }
 
 /// An origin whose fleet limit the live processes divide.
@@ -123,9 +123,6 @@ pub(crate) trait Tier: Send + Sync {
 
     /// Counts this process among those that use an origin, and keeps that told of its place.
     fn share(&self, origin: Arc<dyn Sharer>);
-
-    /// Takes a turn to reload a doubted value, if one is free.
-    fn may_recheck(&self) -> bool;
 
     fn health(&self) -> Health;
 

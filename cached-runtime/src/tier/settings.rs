@@ -12,6 +12,7 @@ pub struct Settings {
     /// The most bytes of an encoded value.
     pub max_value_size: usize,
     pub(crate) max_value_depth: usize,
+    pub(crate) gap_window: Duration,
 }
 
 impl Default for Settings {
@@ -21,6 +22,7 @@ impl Default for Settings {
             prefix: "stampede".into(),
             max_value_size: 16 << 20,
             max_value_depth: 128,
+            gap_window: Duration::from_secs(60),
         }
     }
 }
@@ -43,6 +45,8 @@ impl Settings {
             "`prefix` is empty; give one, such as the service's name"
         } else if timeout.is_zero() || timeout > Duration::from_secs(3600) {
             "`timeout` must be longer than zero, and an hour at most"
+        } else if self.gap_window > Duration::from_secs(24 * 3600) {
+            "`gap_window` must be a day at most"
         } else if self.max_value_size == 0 || self.max_value_depth == 0 {
             "`max_value_size` and `max_value_depth` must be 1 or more"
         } else {

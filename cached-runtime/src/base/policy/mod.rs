@@ -55,13 +55,24 @@ pub(crate) struct Policy {
 }
 
 /// When a value was made, and for how long it holds.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy)]
 pub(crate) struct Life {
     /// The end of its load.
     pub(crate) born: Time,
+    /// The end of its ttl.
     pub(crate) expires: Time,
+    /// Its early end, or [`Time::NEVER`]. A value that may be out of date through no fault of its ttl
+    /// has one. `stale` does not reach past it, and `stale_if_error` does.
+    pub(crate) end: Time,
     /// How long its load took, in seconds.
     pub(crate) load_time: f32,
+}
+
+impl Life {
+    #[inline]
+    pub(crate) fn fresh_until(self) -> Time {
+        self.expires.min(self.end)
+    }
 }
 
 /// What a read makes of a value.
@@ -112,15 +123,24 @@ impl Policy {
 
     /// Judges a value, given a draw from `[0, 1)`.
     pub(crate) fn freshness(&self, life: Life, now: Time, draw: impl FnOnce() -> f64) -> Freshness {
-        if now >= life.expires + self.stale {
+        if now >= self.served_until(life) {
             Freshness::Expired
         } else if now >= life.expires {
             Freshness::Stale
-        } else if self.beta > 0.0 && now + self.lead(life, -(1.0 - draw()).ln()) >= life.expires {
+        } else if self.refreshes_early(life)
+            && now + self.lead(life, -(1.0 - draw()).ln()) >= life.expires
+        {
             Freshness::RefreshEarly
         } else {
             Freshness::Fresh
         }
+    }
+
+    /// Not ahead of an early end: a load before that might get the same old data, and Redis may
+    /// hold a value that makes it needless.
+    #[inline]
+    fn refreshes_early(&self, life: Life) -> bool {
+        self.beta > 0.0 && (life.expires < life.end || life.end == Time::NEVER)
     }
 
     fn lead(&self, life: Life, factor: f64) -> Duration {
@@ -131,12 +151,24 @@ impl Policy {
     #[inline]
     pub(crate) fn quiet_until(&self, life: Life) -> Time {
         let lead = (self.beta > 0.0).then(|| self.lead(life, LONGEST_DRAW));
-        life.expires - lead.unwrap_or_default() - COARSE_LAG
+        life.end.min(life.expires - lead.unwrap_or_default()) - COARSE_LAG
+    }
+
+    /// Until when a call gets the value without waiting for a load.
+    #[inline]
+    pub(crate) fn served_until(&self, life: Life) -> Time {
+        life.end.min(life.expires + self.stale)
+    }
+
+    /// Until when the value is of any use.
+    #[inline]
+    pub(crate) fn useful_until(&self, life: Life) -> Time {
+        (self.served_until(life)).max(life.fresh_until() + self.stale_if_error)
     }
 
     /// Whether the value may stand in for a failed or overdue load.
     pub(crate) fn may_stand_in(&self, life: Life, now: Time) -> bool {
-        now < life.expires + self.grace()
+        now < self.useful_until(life)
     }
 
     /// How long past expiry a value is of any use.

@@ -2,8 +2,6 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
-use std::sync::atomic::AtomicU8;
-use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 
@@ -60,8 +58,6 @@ pub(crate) struct RunningBody {
     pub(crate) recording: Mutex<Recording>,
     tracker: u64,
     kind: BodyKind,
-    /// How many doubted values it may still have rechecked out of turn.
-    rechecks: AtomicU8,
     span: Span,
     awaits: Mutex<Slab<Arc<Flight>>>,
     /// `None` if the function's loads need no permit.
@@ -76,8 +72,6 @@ pub(crate) struct BodyKind {
     pub(crate) blocks: bool,
     /// It runs for the ids of several calls.
     pub(crate) is_merged: bool,
-    /// It reloads a doubted value.
-    pub(crate) is_recheck: bool,
 }
 
 /// A body holds its permit, except while it awaits a cached call, which may need that very permit.
@@ -131,7 +125,6 @@ impl RunningBody {
             started,
             recording: Mutex::new(Recording::new()),
             tracker: new_tracker(),
-            rechecks: AtomicU8::new(if kind.is_recheck { 10 } else { 0 }),
             kind,
             span,
             awaits: Mutex::default(),
@@ -203,16 +196,6 @@ impl RunningBody {
 
     pub(crate) fn with_current<T>(act: impl FnOnce(&Self) -> T) -> Option<T> {
         CURRENT.with(|current| current.borrow().as_deref().map(act))
-    }
-
-    /// Whether the current body is a recheck that may take a doubted value's recheck along. What is
-    /// made from such a value stays doubted, and its own turn might never come.
-    pub(crate) fn may_recheck() -> bool {
-        let take = |body: &Self| {
-            body.rechecks
-                .fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1))
-        };
-        Self::with_current(take).is_some_and(|taken| taken.is_ok())
     }
 
     /// Whether the current body belongs to this function.

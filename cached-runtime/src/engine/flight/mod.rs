@@ -94,7 +94,6 @@ struct State {
     old_revoked: bool,
     /// Ids of values that `invalidate_if` removed while a read from Redis may have been under way.
     distrusted: Vec<u64>,
-    doubted: bool,
 }
 
 impl State {

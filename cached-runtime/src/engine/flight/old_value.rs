@@ -20,7 +20,7 @@ impl Flight {
 
     /// Keeps `entry` as the old value if it lasts longer than the present one.
     pub(in crate::engine) fn offer_old(&self, entry: Entry) {
-        let expires = |entry: &Entry| entry.meta().life().expires;
+        let expires = |entry: &Entry| entry.meta().life().fresh_until();
         let mut state = self.state.lock();
         let lasts_longer = (state.old.as_ref()).is_none_or(|old| expires(old) < expires(&entry));
         if lasts_longer && !state.distrusts(&entry) {
@@ -38,18 +38,10 @@ impl Flight {
         }
     }
 
-    pub(in crate::engine) fn doubt(&self) {
-        self.state.lock().doubted = true;
-    }
-
-    /// Passes on to a landing value what happened meanwhile, and says whether it may be stored.
+    /// Whether a landing value may be stored.
     #[inline]
     pub(in crate::engine) fn vet(&self, entry: &Entry) -> bool {
-        let state = self.state.lock();
-        if state.doubted {
-            entry.meta().doubt();
-        }
-        !state.distrusts(entry)
+        !self.state.lock().distrusts(entry)
     }
 
     /// Whether a value from Redis was removed while it was on its way. It says so once: a look that

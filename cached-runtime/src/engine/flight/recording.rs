@@ -127,7 +127,7 @@ impl Recording {
 
     fn add_marks(&mut self, marks: Marks) {
         self.marks.provisional |= marks.provisional.min(1);
-        self.marks.doubted |= marks.doubted;
+        marks.end.into_iter().for_each(|end| self.marks.end_by(end));
     }
 
     fn resolve(&mut self, registry: &TokenRegistry) -> Option<&mut Resolved> {
@@ -181,7 +181,7 @@ impl Recording {
         repeats: u8,
         registry: &TokenRegistry,
     ) -> Dependencies {
-        let (mut marks, began) = (self.marks, self.began);
+        let mut marks = self.marks;
         let Some(resolved) = self.resolve(registry) else {
             return Dependencies::default();
         };
@@ -194,7 +194,6 @@ impl Recording {
         if marks.provisional > 0 {
             marks.provisional = repeats.saturating_add(1);
         }
-        marks.doubted = !tokens.is_empty() && (marks.doubted || registry.has_gap_after(began));
         Dependencies::new(tokens, marks)
     }
 }

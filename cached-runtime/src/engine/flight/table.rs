@@ -31,10 +31,6 @@ impl FlightTable {
         }
     }
 
-    pub(crate) fn attached(&self) -> impl Iterator<Item = &Arc<Flight>> {
-        self.attached.values().flatten().chain(&self.lone)
-    }
-
     /// The flight that a new caller joins.
     #[inline]
     pub(crate) fn newest(&mut self, key: &Key) -> Option<Arc<Flight>> {

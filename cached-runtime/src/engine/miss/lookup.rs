@@ -219,7 +219,7 @@ impl Engine {
             return false;
         }
         match effect {
-            Effect::Store(entry, weight) => self.keep(locked, entry, *weight),
+            Effect::Store(entry, weight) => self.keep(locked, entry, *weight, flight.moment),
             Effect::Remove => Self::drop_value(locked, key, None),
             Effect::Pause(span) => pause(locked, *span),
             Effect::Nothing => {}

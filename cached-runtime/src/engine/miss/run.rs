@@ -29,7 +29,6 @@ pub(super) fn begin(engine: &Engine, attempts: &[Attempt], start: Start) -> Arc<
         function: engine.address(),
         blocks: engine.spec.policy.blocks,
         is_merged: start.is_merged,
-        is_recheck: cause == Cause::Recheck,
     };
     let running = RunningBody::new(start.at, start.permit, kind, span);
     attempts.iter().for_each(|a| a.flight.add_body(&running));

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicI32, AtomicU8, AtomicU32, AtomicU64};
 use super::link::{Kind, Link};
 use super::status::Status;
 use super::usage::Usage;
-use crate::base::clock::{self, SharedTime, Time};
+use crate::base::clock::{self, COARSE_LAG, SharedTime, Time};
 use crate::base::key::Key;
 use crate::base::policy::{Life, Policy};
 use crate::model::tokens::{self, Dependencies, Tags};
@@ -31,7 +31,6 @@ pub(crate) struct Meta {
 }
 
 /// What most entries do without.
-#[derive(Default)]
 pub(super) struct Rare {
     redis_id: Option<u64>,
     tags: Tags,
@@ -40,6 +39,24 @@ pub(super) struct Rare {
     tags_checked: AtomicU64,
     paused_until: SharedTime,
     failures: AtomicU8,
+    /// See [`Life::end`].
+    end: SharedTime,
+}
+
+impl Default for Rare {
+    fn default() -> Self {
+        let (redis_id, tags, dependencies, tags_checked, paused_until, failures) =
+            Default::default();
+        Self {
+            redis_id,
+            tags,
+            dependencies,
+            tags_checked,
+            paused_until,
+            failures,
+            end: SharedTime::new(Time::NEVER),
+        }
+    }
 }
 
 impl Meta {
@@ -58,11 +75,17 @@ impl Meta {
         }
     }
 
+    #[inline(always)]
+    pub(crate) fn born(&self) -> Time {
+        self.born
+    }
+
     #[inline]
     pub(crate) fn life(&self) -> Life {
         Life {
             born: self.born,
             expires: self.expires,
+            end: self.link.get().map_or(Time::NEVER, |rare| rare.end.get()),
             load_time: self.load_time,
         }
     }
@@ -71,6 +94,19 @@ impl Meta {
     pub(crate) fn set_life(&mut self, life: Life, policy: &Policy) {
         (self.born, self.expires, self.load_time) = (life.born, life.expires, life.load_time);
         self.status.set_quiet_until(policy.quiet_until(life));
+        self.end_by(life.end);
+    }
+
+    /// Gives the value an [early end](Life::end), unless it has an earlier one. It comes after
+    /// [`Self::set_life`], and others may be reading the entry.
+    #[inline]
+    pub(crate) fn end_by(&self, time: Time) {
+        if time != Time::NEVER {
+            self.link.get_or_default().end.lower_to(time);
+            self.status.lower_deadline(time - COARSE_LAG);
+            // Values that are made from this one inherit the end, so it is no longer plain.
+            let _ = (self.tags_checked).compare_exchange(NO_TAGS, 0, Relaxed, Relaxed);
+        }
     }
 
     #[inline]
@@ -110,7 +146,7 @@ impl Meta {
     /// Whether a value that is made from this one inherits nothing from it.
     #[inline(always)]
     pub(crate) fn is_plain(&self) -> bool {
-        self.tags_checked.load(Relaxed) == NO_TAGS && !self.is_doubted()
+        self.tags_checked.load(Relaxed) == NO_TAGS
     }
 
     /// The id of this value in Redis, if it is there.
@@ -190,16 +226,7 @@ impl Meta {
         hold
     }
 
-    pub(crate) fn doubt(&self) {
-        self.status.doubt();
-    }
-
-    #[inline(always)]
-    pub(crate) fn is_doubted(&self) -> bool {
-        self.status.is_doubted()
-    }
-
     pub(crate) fn is_fresh(&self) -> bool {
-        clock::now() < self.expires && self.tags_hold()
+        clock::now() < self.life().fresh_until() && self.tags_hold()
     }
 }

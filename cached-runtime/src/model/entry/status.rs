@@ -5,21 +5,23 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use crate::base::clock::Time;
 
-/// An invalidation of the value may have been missed. As the sign, it ends the quiet at once.
-const DOUBTED: i32 = i32::MIN;
 /// A flight is running that will replace the value.
 const REFRESHING: i32 = 1;
-const FLAGS: i32 = DOUBTED | REFRESHING;
 
-/// The flags, and between them the [`Time::steps`] until which the value is quiet, rounded down.
+/// The flag, and above it the [`Time::steps`] until which the value is quiet, rounded down.
 #[derive(Default)]
 pub(super) struct Status(AtomicI32);
+
+#[inline]
+fn with_deadline(word: i32, time: Time) -> i32 {
+    let steps = time.steps().unwrap_or(0).try_into().unwrap_or(i32::MAX);
+    word & REFRESHING | steps & !REFRESHING
+}
 
 impl Status {
     #[inline]
     pub(super) fn set_quiet_until(&mut self, time: Time) {
-        let steps = time.steps().unwrap_or(0).try_into().unwrap_or(i32::MAX);
-        *self.0.get_mut() = *self.0.get_mut() & FLAGS | steps & !FLAGS;
+        *self.0.get_mut() = with_deadline(*self.0.get_mut(), time);
     }
 
     #[inline(always)]
@@ -28,13 +30,9 @@ impl Status {
         (now.steps()).is_some_and(|now| (now as i64 | i64::from(REFRESHING)) < word)
     }
 
-    pub(super) fn doubt(&self) {
-        self.0.fetch_or(DOUBTED, Relaxed);
-    }
-
-    #[inline(always)]
-    pub(super) fn is_doubted(&self) -> bool {
-        self.0.load(Relaxed) & DOUBTED != 0
+    pub(super) fn lower_deadline(&self, time: Time) {
+        let lowered = |word| Some(with_deadline(word, time).min(word));
+        let _ = self.0.fetch_update(Relaxed, Relaxed, lowered);
     }
 
     pub(super) fn set_refreshing(&self, is_refreshing: bool) {
@@ -70,15 +68,12 @@ mod tests {
     }
 
     #[test]
-    fn times_beyond_its_range_and_doubt_leave_the_decision_to_the_precise_clock() {
+    fn times_beyond_its_range_leave_the_decision_to_the_precise_clock() {
         let (mut status, now) = (Status::default(), clock::now() + Duration::from_secs(9));
         status.set_quiet_until(Time::ZERO);
         assert!(!status.is_quiet(now));
         status.set_quiet_until(Time::NEVER);
-        assert!(status.is_quiet(now) && !status.is_doubted() && !status.is_refreshing());
+        assert!(status.is_quiet(now) && !status.is_refreshing());
         assert!(!status.is_quiet(now + Duration::from_secs(5 * 365 * 86_400)));
-        status.doubt();
-        status.set_quiet_until(Time::NEVER);
-        assert!(!status.is_quiet(now) && status.is_doubted());
     }
 }

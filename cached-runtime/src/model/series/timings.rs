@@ -90,7 +90,6 @@ fn labels(cause: Cause, result: LoadResult) -> [(&'static str, &'static str); 2]
         Cause::Warm => "warm",
         Cause::Early => "early",
         Cause::Stale => "stale",
-        Cause::Recheck => "recheck",
         Cause::Overdue => "overdue",
     };
     let result = match result {

@@ -11,6 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
+use crate::base::clock::Time;
 pub(crate) use name::{Kind, Name};
 pub(crate) use registry::{Moment, Token, TokenRegistry, epoch};
 
@@ -75,8 +76,16 @@ struct Set {
 pub(crate) struct Marks {
     /// How many loads in a row were made from a fallback or a stand-in.
     pub(crate) provisional: u8,
-    /// An invalidation of something that it was made from may have been missed.
-    pub(crate) doubted: bool,
+    /// The first early end of what it was made from.
+    pub(crate) end: Option<Time>,
+}
+
+impl Marks {
+    pub(crate) fn end_by(&mut self, time: Time) {
+        if time < self.end.unwrap_or(Time::NEVER) {
+            self.end = Some(time);
+        }
+    }
 }
 
 /// Whether a value with some dependencies may be committed to Redis.

@@ -9,6 +9,7 @@ use foldhash::HashMap;
 use foldhash::fast::RandomState;
 
 use super::name::Name;
+use crate::base::clock::{SharedTime, Time};
 use crate::base::sync::{AtomicU64, Mutex};
 
 /// Keeps a counter off the cache lines of what is written more often.
@@ -94,6 +95,7 @@ pub(crate) struct TokenRegistry {
     hasher: RandomState,
     /// When invalidations were last found to have been missed.
     last_gap: AtomicU64,
+    gap_deadline: SharedTime,
 }
 
 impl Default for TokenRegistry {
@@ -102,6 +104,7 @@ impl Default for TokenRegistry {
             shards: std::array::from_fn(|_| Arc::default()),
             hasher: RandomState::default(),
             last_gap: AtomicU64::new(0),
+            gap_deadline: SharedTime::default(),
         }
     }
 }
@@ -160,15 +163,19 @@ impl TokenRegistry {
         }
     }
 
-    /// Runs `doubt_all`, so that every load which overlaps it is doubted too.
+    /// Notes that invalidations were missed, and by when all that is in memory now must have ended.
+    /// Every load that overlaps `end_all` counts as older than the gap.
     #[cfg_attr(not(feature = "redis"), allow(dead_code))]
-    pub(crate) fn note_gap(&self, doubt_all: impl FnOnce()) {
+    pub(crate) fn note_gap(&self, deadline: Time, end_all: impl FnOnce()) {
+        self.gap_deadline.set(deadline);
         self.last_gap.store(Moment::LATEST.0, Release);
-        doubt_all();
+        end_all();
         self.last_gap.store(Moment::next().0, Release);
     }
 
-    pub(crate) fn has_gap_after(&self, moment: Moment) -> bool {
-        self.last_gap.load(Acquire) > moment.0
+    /// The deadline of the last gap, if that came after `moment`.
+    #[inline]
+    pub(crate) fn gap_after(&self, moment: Moment) -> Option<Time> {
+        (self.last_gap.load(Acquire) > moment.0).then(|| self.gap_deadline.get())
     }
 }

@@ -22,7 +22,8 @@ for _, seat in ipairs(claim == 'force' and {} or {'', '2'}) do
   elseif listed(spent, entry.id) then
     break
   elseif entry.id and not listed(foreign, entry.id) then
-    local usable = now + 1 < entry.expires + stale and now - entry.born < younger_than
+    local early_end = tonumber(string.match(entry.text, ' end=(%d+)')) or math.huge
+    local usable = now + 1 < math.min(entry.expires + stale, early_end) and now - entry.born < younger_than
     if usable or (wants_expired and not meta and now < entry.keep) then
       -- Of a value that is too large for this reply, its size.
       local size = redis.call('HSTRLEN', key, version .. 'value' .. seat)

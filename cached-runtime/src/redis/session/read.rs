@@ -71,6 +71,7 @@ impl Session {
              }| {
                 Meta::parse(meta).is_some_and(|meta| {
                     now + 1 < meta.expires.saturating_add(millis(want.stale))
+                        && meta.end.is_none_or(|end| now + 1 < end)
                         && now.saturating_sub(meta.born) < millis(want.younger_than)
                         && want.other_than != Some(meta.id)
                 })
@@ -171,7 +172,7 @@ impl Session {
         let tokens = names.map(|name| self.registry.token(name.clone(), since));
         let marks = Marks {
             provisional: list.provisional,
-            doubted: false,
+            end: None,
         };
         Ok(Some(Dependencies::new(tokens.collect(), marks)))
     }
@@ -223,6 +224,7 @@ impl Session {
         let life = Life {
             born: local(meta.born),
             expires: local(meta.expires),
+            end: meta.end.map_or(Time::NEVER, local),
             load_time: meta.load_time.as_secs_f32(),
         };
         entry.meta_mut().set_life(life, &self.spec.policy);

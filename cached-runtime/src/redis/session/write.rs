@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use super::{LONG_LOAD, Session};
+use crate::base::clock::Time;
 use crate::base::policy::LONGEST_BACKOFF;
 use crate::model::Entry;
 use crate::model::tokens::Voucher;
@@ -57,7 +58,7 @@ impl Session {
             let vouch = || Box::pin(async { vouch.await.unwrap_or(Voucher::Unknown) });
             match voucher.get_or_init(vouch).await {
                 // A gap that was heard of meanwhile has moved the place that the log was read from.
-                Voucher::Valid(list) if !self.registry.has_gap_after(self.look_began.0) => {
+                Voucher::Valid(list) if self.registry.gap_after(self.look_began.0).is_none() => {
                     listed = list;
                 }
                 refusal => {
@@ -74,7 +75,11 @@ impl Session {
         // Counted from the grant, so that a commit which is slow to arrive gains no life.
         let (granted, heard) = grant.at;
         let born = granted + millis(life.born - heard);
-        let (ttl, grace) = life_in_redis(life.expires - life.born, self.spec.policy.grace());
+        let (ttl, grace) = life_in_redis(life.fresh_until() - life.born, self.spec.policy.grace());
+        let mut last_words = self.stamp_text().to_owned();
+        if life.end != Time::NEVER {
+            last_words += &format!(" end={}", born + millis(life.end - life.born));
+        }
         let arguments = (
             (
                 &self.fields,
@@ -85,12 +90,7 @@ impl Session {
                 &self.foreign,
             ),
             (hex(id), born, ttl, grace),
-            (
-                load_time.as_micros() as u64,
-                self.stamp_text(),
-                bytes,
-                listed,
-            ),
+            (load_time.as_micros() as u64, last_words, bytes, listed),
         );
         let stored = self
             .fleet

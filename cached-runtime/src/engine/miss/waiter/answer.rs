@@ -51,7 +51,7 @@ impl Waiter {
             Served::Value(entry, source) => {
                 self.engine.track_value(entry.meta());
                 if *source == Source::Stale
-                    && clock::now() >= entry.meta().life().expires + self.engine.spec.policy.stale
+                    && clock::now() >= self.engine.spec.policy.served_until(entry.meta().life())
                 {
                     self.engine.track_substitute();
                 }
@@ -63,7 +63,7 @@ impl Waiter {
 
     fn came_after(&self, entry: &Entry) -> bool {
         let life = entry.meta().life();
-        self.since > life.expires + self.engine.spec.policy.stale
+        self.since > self.engine.spec.policy.served_until(life)
     }
 
     /// What a plain call gets in the place of a value that did not come.
