@@ -3,7 +3,7 @@
 use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
 use syn::spanned::Spanned;
-use syn::{Expr, Ident, Type};
+use syn::{Expr, Ident};
 
 use super::bindings::Access;
 use super::body::renamed;
@@ -104,8 +104,6 @@ impl Expansion<'_> {
         };
         if argument.is_self {
             quote_spanned!(span=> #helpers::key_self::<Self>(&mut #writer, #part, #secret);)
-        } else if is_str(ty) && !secret {
-            quote_spanned!(span=> #helpers::KeyWriter::add_str(&mut #writer, #part);)
         } else if types::is_primitive(ty) || is_id || argument.plain_name().is_none() {
             quote_spanned!(span=> #helpers::key_part(&mut #writer, #part, #secret);)
         } else {
@@ -131,11 +129,6 @@ impl Expansion<'_> {
         let part = renamed(part);
         quote_spanned!(span=> #helpers::key_part(&mut #writer, &(#part), #secret);)
     }
-}
-
-fn is_str(ty: &Type) -> bool {
-    matches!(ty, Type::Reference(to) if to.mutability.is_none()
-        && matches!(&*to.elem, Type::Path(elem) if elem.path.is_ident("str")))
 }
 
 /// Whether this is a name or a field of one, which gives the same key through a reference.

@@ -184,7 +184,7 @@ impl Engine {
         let mut stats = self.counts();
         stats.name = self.spec.name.to_string();
         let most_missed = self.store.lock_all().state().most_missed.clone();
-        let named = |(key, misses)| (self.spec.key_text(key), misses);
+        let named = |(key, misses)| (self.spec.key_text(&key), misses);
         stats.most_missed = most_missed.iter().map(named).collect();
         stats
     }

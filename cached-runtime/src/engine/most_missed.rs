@@ -1,4 +1,4 @@
-use crate::base::key::Key;
+use crate::base::key::{Key, StoredKey};
 
 /// The heavy hitters among missed keys, by the Misra-Gries summary. A key with more than one in
 /// `SIZE` of all misses is sure to be here, and its count falls short by no more than that share.
@@ -6,7 +6,7 @@ use crate::base::key::Key;
 pub(crate) struct MostMissed {
     /// Apart from the keys, so that the search reads four cache lines.
     hashes: Vec<u32>,
-    counts: Vec<(Key, u64)>,
+    counts: Vec<(StoredKey, u64)>,
 }
 
 impl MostMissed {
@@ -17,7 +17,7 @@ impl MostMissed {
         // With no early exit, the comparisons are made side by side.
         if (self.hashes.iter()).fold(false, |is_known, known| is_known | (*known == hash)) {
             let mut known = self.hashes.iter().zip(&mut self.counts);
-            if let Some((_, (_, count))) = known.find(|(h, (k, _))| **h == hash && k == key) {
+            if let Some((_, (_, count))) = known.find(|(h, (k, _))| **h == hash && key.matches(k)) {
                 *count += 1;
                 return;
             }
@@ -27,7 +27,7 @@ impl MostMissed {
             // Many caches only ever have one key.
             self.counts
                 .reserve_exact(usize::from(self.counts.is_empty()));
-            self.counts.push((key.clone(), 1));
+            self.counts.push((key.into(), 1));
             return;
         }
         let mut kept = 0;
@@ -43,7 +43,9 @@ impl MostMissed {
         self.hashes.truncate(kept);
     }
 
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (&Key, u64)> {
-        self.counts.iter().map(|(key, count)| (key, *count))
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (Key, u64)> {
+        self.counts
+            .iter()
+            .map(|(key, count)| (key.to_key(), *count))
     }
 }

@@ -66,7 +66,8 @@ impl Engine {
         let (meta, fingerprint) = (reading.meta(), fingerprint(reading));
         record(|recording| {
             recording.marks.end_by(meta.life().end);
-            let read = || self.read_of(&meta.key, since, meta.tags(), meta.dependencies().clone());
+            let (key, tags) = (meta.key.to_key(), meta.tags());
+            let read = || self.read_of(&key, since, tags, meta.dependencies().clone());
             if !recording.repeats(fingerprint) && recording.add(read(), &self.env.tags) {
                 remember(self.address() as u64, tracker());
             }

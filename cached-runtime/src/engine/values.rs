@@ -66,13 +66,13 @@ impl Engine {
         }
         locked.insert(entry, weight);
         let state = locked.state();
-        state.failures.remove(&entry.meta().key);
+        state.failures.remove(&entry.meta().key.to_key());
         state.sweeper.expect(self.end_of(entry.meta()));
     }
 
     #[inline]
     pub(super) fn label(&self, mut entry: Entry, key: &Key, tags: &Tags) -> Entry {
-        self.store.label(&mut entry, key.clone());
+        self.store.label(&mut entry, key);
         entry.meta_mut().set_tags(tags);
         entry
     }

@@ -74,6 +74,9 @@ pub(crate) struct Hooks {
     pub(crate) is_none: Option<fn(&dyn Any) -> bool>,
     pub(crate) ttl_for: Hook<Option<Duration>>,
     pub(crate) weigher: Hook<Option<usize>>,
+    /// The estimated bytes of a value, where its type allows that.
+    #[allow(dead_code)]
+    pub(crate) size: Hook<Option<usize>>,
     pub(crate) transient: Hook<bool>,
     pub(crate) copy_error: Hook<AnyError>,
     pub(crate) timeout_error: Option<Box<dyn Fn(Error) -> AnyError + Send + Sync>>,

@@ -81,7 +81,7 @@ impl<'a, S> Locked<'a, S> {
     /// Stores a labelled entry in the place of its key's old one, and evicts to make room. One that
     /// outweighs the whole store only removes the old one.
     pub(crate) fn insert(&mut self, entry: &Entry, weight: usize) {
-        let (store, key, weight) = (self.store, &entry.meta().key, weight.max(1));
+        let (store, key, weight) = (self.store, &entry.meta().key.to_key(), weight.max(1));
         assert!(entry.erased().type_id() == store.value_type);
         if weight > store.capacity {
             return self.remove(key);

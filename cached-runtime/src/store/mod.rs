@@ -16,7 +16,7 @@ mod reading;
 mod table;
 
 use std::any::TypeId;
-use std::hash::{BuildHasher, Hasher};
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::atomic::AtomicU16;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
@@ -31,7 +31,7 @@ pub(crate) use readers::Missed;
 pub(crate) use reading::Reading;
 use table::{Directory, Table};
 
-use crate::base::key::Key;
+use crate::base::key::{Key, StoredKey};
 use crate::base::sync::{AtomicPtr, Mutex};
 use crate::model::{Entry, Meta, Tick, Usage};
 
@@ -86,19 +86,10 @@ impl<S> Store<S> {
     }
 
     #[inline(always)]
-    fn wide_hash(&self, key: &Key) -> u64 {
-        match key.words() {
-            Some(words) => self.hash_words(words),
-            None => self.hasher.hash_one(key),
-        }
-    }
-
-    /// Spelled out for short keys, because `hash_one` is not inlined.
-    #[inline(always)]
-    fn hash_words(&self, [low, high]: [u128; 2]) -> u64 {
+    #[expect(clippy::manual_hash_one, reason = "`hash_one` is not inlined")]
+    fn wide_hash(&self, key: &impl Hash) -> u64 {
         let mut hasher = self.hasher.build_hasher();
-        hasher.write_u128(low);
-        hasher.write_u128(high);
+        key.hash(&mut hasher);
         hasher.finish()
     }
 
@@ -108,14 +99,18 @@ impl<S> Store<S> {
     }
 
     /// Gives a new entry its key.
-    pub(crate) fn label(&self, entry: &mut Entry, key: Key) {
-        entry.meta_mut().key = key;
+    pub(crate) fn label(&self, entry: &mut Entry, key: &Key) {
+        entry.meta_mut().key = key.into();
     }
 
     /// # Safety
     /// The caller holds the lock, or is the search of a read.
     #[inline(always)]
-    unsafe fn find(&self, hash: u64, is_key: impl Fn(&Key) -> bool + Copy) -> Option<*const Meta> {
+    unsafe fn find(
+        &self,
+        hash: u64,
+        is_key: impl Fn(&StoredKey) -> bool + Copy,
+    ) -> Option<*const Meta> {
         // SAFETY: the shelf owns the directory, its segments and their entries, and frees none of
         // them under the lock or during a search.
         let found = unsafe {
@@ -138,16 +133,15 @@ impl<S> Store<S> {
         Some(Reading::new(self, readers::read(true, search).ok()?, hash))
     }
 
-    /// The shortcut of [`Self::read`], for a short key on a thread that has read before.
+    /// The shortcut of [`Self::read`], for a thread that has read before.
     #[inline(always)]
     pub(crate) fn glance(&self, key: &Key) -> Result<Reading<'_, S>, Missed> {
-        let words = key.words().ok_or(Missed::Unsure)?;
-        let hash = self.hash_words(words);
+        let hash = self.wide_hash(key);
         let held = readers::read(
             false,
             // SAFETY: this is the search of a read.
             #[inline(always)]
-            || unsafe { self.find(hash, move |stored| stored.has_words(words)) },
+            || unsafe { self.find(hash, move |stored| key.matches(stored)) },
         )?;
         Ok(Reading::new(self, held, hash))
     }

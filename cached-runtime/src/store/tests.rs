@@ -16,7 +16,7 @@ fn store(capacity: usize) -> Store<()> {
 
 fn insert(store: &Store<()>, id: u64, value: Arc<u64>) {
     let mut entry = Entry::new(value);
-    store.label(&mut entry, key(id));
+    store.label(&mut entry, &key(id));
     write(store, |locked| locked.insert(&entry, 1));
 }
 

@@ -1,92 +1,114 @@
-//! Bytes whose allocation goes back to its thread, so that a hit on a long key allocates nothing.
-//!
-//! Spares are kept by size, so a key that stays around holds no more than twice what it needs.
+//! The bytes of a key while it is written and looked up.
 
-use std::cell::RefCell;
+use std::cell::Cell;
 use std::ops::Deref;
 
-/// Each class has twice the room of the one before.
-const SMALLEST: usize = 64;
-const CLASSES: usize = 5;
-/// The last class grows up to this, for arguments so long that their key is a digest.
-const LARGEST: usize = 64 * 1024;
-const SPARES_IN_CLASS: usize = 8;
+/// Enough for most URLs, and for any key that has been shortened to its digest.
+const ON_STACK: usize = 128;
+/// A key of up to this many bytes is hashed and compared as two numbers, with no loop.
+pub(super) const SHORT: usize = 32;
 
-thread_local! {
-    static SPARE: RefCell<[Vec<Vec<u8>>; CLASSES]> =
-        const { RefCell::new([const { Vec::new() }; CLASSES]) };
-}
-
-/// A clone has exactly the room that it needs.
-#[derive(Clone, PartialEq, Eq)]
-pub(super) struct Buffer(Vec<u8>);
-
-#[inline]
-fn class_for(room: usize) -> usize {
-    let class = room.div_ceil(SMALLEST).next_power_of_two().ilog2();
-    (class as usize).min(CLASSES - 1)
+/// Bytes on the stack, or on the heap once they outgrow it.
+#[derive(Clone)]
+pub(super) struct Buffer {
+    /// Zero after `len`.
+    stack: [u8; ON_STACK],
+    len: usize,
+    /// All the bytes, if they do not fit in `stack`.
+    heap: Option<Heap>,
 }
 
 impl Buffer {
-    #[inline]
-    pub(super) fn with_room(room: usize) -> Self {
-        let class = class_for(room);
-        let spare = SPARE.try_with(|spare| spare.borrow_mut()[class].pop());
-        let fresh = || Vec::with_capacity(room.max(SMALLEST << class));
-        Self(spare.ok().flatten().unwrap_or_else(fresh))
+    pub(super) const EMPTY: Self = Self {
+        stack: [0; ON_STACK],
+        len: 0,
+        heap: None,
+    };
+
+    pub(super) fn of(bytes: &[u8]) -> Self {
+        let mut buffer = Self::EMPTY;
+        buffer.put(bytes);
+        buffer
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(super) fn extend(&mut self, bytes: &[u8]) {
-        if bytes.len() > self.0.capacity() - self.0.len() {
-            self.make_room(self.0.len() + bytes.len());
+    #[inline(always)]
+    pub(super) fn put(&mut self, bytes: &[u8]) {
+        let end = self.len + bytes.len();
+        match self.stack.get_mut(self.len..end) {
+            Some(room) => room.copy_from_slice(bytes),
+            None => self.put_on_heap(bytes),
         }
-        self.0.extend_from_slice(bytes);
+        self.len = end;
+    }
+
+    /// Adds a marker and a number.
+    #[inline(always)]
+    pub(super) fn put_number(&mut self, marker: u8, number: u64) {
+        const LEN: usize = 1 + size_of::<u64>();
+        let padded = (u128::from(number) << 8 | u128::from(marker)).to_le_bytes();
+        // In the size that the hash reads. Reading across narrower writes would stall the CPU.
+        match self.stack.get_mut(self.len..self.len + padded.len()) {
+            Some(room) => {
+                room.copy_from_slice(&padded);
+                self.len += LEN;
+            }
+            None => self.put(&padded[..LEN]),
+        }
     }
 
     #[cold]
-    fn make_room(&mut self, room: usize) {
-        if class_for(room) > class_for(self.0.capacity()) {
-            let mut larger = Self::with_room(room);
-            larger.0.extend_from_slice(&self.0);
-            *self = larger;
-        }
+    fn put_on_heap(&mut self, bytes: &[u8]) {
+        let heap = (self.heap).get_or_insert_with(|| Heap::of(&self.stack[..self.len]));
+        heap.0.extend_from_slice(bytes);
     }
-}
 
-impl From<Vec<u8>> for Buffer {
-    fn from(bytes: Vec<u8>) -> Self {
-        Self(bytes)
+    /// The bytes padded with zeros, if there are few enough.
+    #[inline(always)]
+    pub(super) fn short(&self) -> Option<&[u8; SHORT]> {
+        self.stack.first_chunk().filter(|_| self.len <= SHORT)
+    }
+
+    #[inline(always)]
+    pub(super) fn len(&self) -> usize {
+        self.len
     }
 }
 
 impl Deref for Buffer {
     type Target = [u8];
 
-    fn deref(&self) -> &[u8] {
-        &self.0
-    }
-}
-
-impl Drop for Buffer {
-    /// It takes the bytes out, so that whatever holds a buffer can stay in registers.
     #[inline(always)]
-    fn drop(&mut self) {
-        give_back(std::mem::take(&mut self.0));
+    fn deref(&self) -> &[u8] {
+        match &self.heap {
+            Some(heap) => &heap.0,
+            None => &self.stack[..self.len],
+        }
     }
 }
 
-#[inline(never)]
-fn give_back(mut bytes: Vec<u8>) {
-    let class = class_for(bytes.capacity());
-    if (SMALLEST << class..=LARGEST).contains(&bytes.capacity()) {
-        bytes.clear();
-        // At thread exit the spares are gone, and the bytes are simply freed.
-        let _ = SPARE.try_with(|spare| {
-            let spare = &mut spare.borrow_mut()[class];
-            if spare.len() < SPARES_IN_CLASS {
-                spare.push(bytes);
-            }
-        });
+thread_local! {
+    static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+/// Leaves its allocation to the thread's next long key, so that a hit on one allocates nothing.
+#[derive(Clone)]
+struct Heap(Vec<u8>);
+
+impl Heap {
+    const LARGEST_SPARE: usize = 64 * 1024;
+
+    fn of(bytes: &[u8]) -> Self {
+        let mut heap = SPARE.try_with(Cell::take).unwrap_or_default();
+        bytes.clone_into(&mut heap);
+        Self(heap)
+    }
+}
+
+impl Drop for Heap {
+    fn drop(&mut self) {
+        if self.0.capacity() <= Self::LARGEST_SPARE {
+            // At thread exit the spare is gone, and the bytes are simply freed.
+            let _ = SPARE.try_with(|spare| spare.set(std::mem::take(&mut self.0)));
+        }
     }
 }

@@ -138,9 +138,9 @@ impl<'a> Serializer for &'a mut KeyWriter {
 
     /// Formats on the stack where it can; serde's default allocates for each date or UUID.
     fn collect_str<T: fmt::Display + ?Sized>(self, value: &T) -> Written {
-        let mut string = KeyWriter::empty();
+        let mut string = KeyWriter::open();
         fmt::Write::write_fmt(&mut string, format_args!("{value}")).map_err(|_| Refused)?;
-        string.binary(|bytes| self.put_string(bytes));
+        self.put_string(&string.binary);
         Ok(())
     }
 }
@@ -244,17 +244,18 @@ impl<'a> Unordered<'a> {
     }
 
     fn begin<T: Serialize + ?Sized>(&mut self, value: &T) -> Written {
-        let mut item = KeyWriter::empty();
+        let mut item = KeyWriter::open();
         value.serialize(&mut item)?;
         self.items.push(item);
         Ok(())
     }
 
     fn close(mut self) -> Written {
-        self.items.sort_by_cached_key(|i| i.binary(text::of));
+        self.items
+            .sort_by_cached_key(|item| text::Text(&item.binary).to_string());
         for item in &self.items {
             self.list.separate();
-            item.binary(|bytes| self.list.key.put(bytes));
+            self.list.key.put(&item.binary);
         }
         self.list.close()
     }

@@ -1,10 +1,11 @@
 use std::collections::{BTreeMap, HashSet};
+use std::hash::{BuildHasher, RandomState};
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use serde::Serialize;
 
-use super::{Key, KeyWriter};
+use super::{Key, KeyWriter, StoredKey};
 
 fn key(argument: &impl Serialize) -> Key {
     let mut writer = KeyWriter::open();
@@ -108,21 +109,45 @@ proptest! {
 }
 
 #[test]
-fn an_integer_has_one_key_with_and_without_the_short_cut() {
-    /// Too large for the short cut.
-    struct Padded<T>(T, #[expect(dead_code)] u64);
-
-    impl<T: Serialize> Serialize for Padded<T> {
-        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-            self.0.serialize(serializer)
+fn a_key_is_shortened_exactly_when_its_text_is_over_200_bytes() {
+    for character in (0..=127).map(char::from).chain(['é']) {
+        let each = key(&character).text().len() - "('')".len();
+        for count in 0..260 {
+            let text = key(&character.to_string().repeat(count)).text();
+            assert_eq!(text.starts_with("(~"), 4 + count * each > 200, "{text}");
         }
     }
-
-    for n in [i64::MIN, -1, 0, 1, i64::MAX] {
-        assert!(key(&n) == key(&Padded(n, 0)));
-        assert!(key(&(n as u8)) == key(&Padded(n as u8, 0)));
-        assert_eq!(key(&n).text(), format!("({n})"));
+    for (number, count) in [0, -9, 10, i64::MIN]
+        .into_iter()
+        .flat_map(|n| (1..110).map(move |c| (n, c)))
+    {
+        let whole = format!("([{}])", vec![number.to_string(); count].join(","));
+        assert_eq!(
+            key(&vec![number; count]).text() == whole,
+            whole.len() <= 200
+        );
     }
+}
+
+#[test]
+fn a_stored_key_matches_and_hashes_as_its_key_alone() {
+    let hasher = RandomState::new();
+    let keys = Vec::from_iter((0..190).map(|len| key(&("x".repeat(len), len % 2))));
+    let keys = keys
+        .iter()
+        .cloned()
+        .chain((0..40).map(|len| key(&"\0".repeat(len))));
+    let keys = Vec::from_iter(keys);
+    for key in &keys {
+        let stored = StoredKey::from(key);
+        assert_eq!(hasher.hash_one(&stored), hasher.hash_one(key));
+        assert!(stored.to_key() == *key);
+        assert!(
+            keys.iter()
+                .all(|other| other.matches(&stored) == (other == key))
+        );
+    }
+    assert_eq!(size_of::<StoredKey>(), 40);
 }
 
 #[test]

@@ -6,10 +6,12 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use sha2::{Digest, Sha256};
 
 use super::buffer::Buffer;
-use super::{NEGATIVE, STRING, UNSIGNED};
+use super::token::{NEGATIVE, STRING, Token, UNSIGNED, tokens};
 
 /// A text form longer than this is shortened.
 const LONGEST: usize = 200;
+/// The same without the outer parentheses.
+const LONGEST_INSIDE: usize = LONGEST - 2;
 /// How much of a shortened text stays readable.
 const KEPT: usize = 48;
 
@@ -28,7 +30,7 @@ const IN_NAME: &AsciiSet = &IN_WORD
     .remove(b' ');
 
 /// Escaped in a string: also whatever a shell expands between double quotes.
-pub(super) const IN_STRING: &AsciiSet = &IN_NAME
+const IN_STRING: &AsciiSet = &IN_NAME
     .remove(b'@')
     .remove(b'+')
     .remove(b'=')
@@ -41,45 +43,38 @@ pub(crate) fn name(name: &str) -> String {
     percent_encode(name.as_bytes(), IN_NAME).to_string()
 }
 
-/// Appends the text form of a binary form.
-pub(super) fn write(binary: &[u8], out: &mut impl Write) {
-    write!(out, "{}", Text(binary)).expect("the binary form is well formed");
-}
+/// Shows a string as it appears in a key.
+pub(super) struct Quoted<'a>(pub(super) &'a [u8]);
 
-/// The text form of a binary form.
-pub(super) fn of(binary: &[u8]) -> String {
-    Text(binary).to_string()
-}
-
-struct Text<'a>(&'a [u8]);
-
-impl fmt::Display for Text<'_> {
+impl fmt::Display for Quoted<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let mut rest = self.0;
-        while let Some((&token, tail)) = rest.split_first() {
-            rest = tail;
-            match token {
-                0 => break,
-                UNSIGNED | NEGATIVE => {
-                    let (number, tail) = rest.split_first_chunk().ok_or(fmt::Error)?;
-                    let sign = if token == NEGATIVE { "-" } else { "" };
-                    write!(f, "{sign}{}", u64::from_le_bytes(*number))?;
-                    rest = tail;
-                }
-                STRING => {
-                    let (string, tail) = rest[1..].split_at(rest[0].into());
-                    write!(f, "'{}'", percent_encode(string, IN_STRING))?;
-                    rest = tail;
-                }
-                ascii => f.write_char(ascii.into())?,
-            }
-        }
-        Ok(())
+        write!(f, "'{}'", percent_encode(self.0, IN_STRING))
     }
 }
 
-/// Feeds the text form to `sink` piece by piece, without allocating.
-fn stream(binary: &[u8], sink: impl FnMut(&[u8])) {
+/// Shows a binary form as text.
+pub(super) struct Text<'a>(pub(super) &'a [u8]);
+
+impl fmt::Display for Text<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        tokens(self.0).try_for_each(|token| match token {
+            Token::Integer {
+                negative,
+                magnitude,
+            } => write!(f, "{}{magnitude}", if negative { "-" } else { "" }),
+            Token::String(string) => Quoted(string).fmt(f),
+            Token::Text(text) => f.write_str(str::from_utf8(text).map_err(|_| fmt::Error)?),
+        })
+    }
+}
+
+/// Appends the text form of a whole key.
+pub(super) fn write_list(binary: &[u8], out: &mut impl Write) {
+    write!(out, "({})", Text(binary)).expect("the binary form is well formed");
+}
+
+/// Feeds `text` to `sink` piece by piece, without allocating.
+fn stream(text: impl fmt::Display, sink: impl FnMut(&[u8])) {
     struct Sink<F>(F);
     impl<F: FnMut(&[u8])> Write for Sink<F> {
         fn write_str(&mut self, piece: &str) -> fmt::Result {
@@ -87,60 +82,79 @@ fn stream(binary: &[u8], sink: impl FnMut(&[u8])) {
             Ok(())
         }
     }
-    write(binary, &mut Sink(sink));
+    write!(Sink(sink), "{text}").expect("the binary form is well formed");
 }
 
-fn hex(byte: u8) -> [u8; 2] {
-    [byte >> 4, byte & 15].map(|digit| b"0123456789abcdef"[usize::from(digit)])
-}
-
-/// The SHA-256 of the text form, in hexadecimal.
-pub(super) fn digest(binary: &[u8]) -> [[u8; 2]; 32] {
+/// The SHA-256 of some text, in hexadecimal.
+pub(super) fn digest(text: impl fmt::Display) -> [[u8; 2]; 32] {
+    let hex = |byte: u8| [byte >> 4, byte & 15].map(|d| b"0123456789abcdef"[usize::from(d)]);
     let mut hasher = Sha256::new();
-    stream(binary, |piece| hasher.update(piece));
+    stream(text, |piece| hasher.update(piece));
     <[u8; 32]>::from(hasher.finalize()).map(hex)
 }
 
-/// For a key whose text is too long, `(~` its start `~` its digest `)`.
-pub(super) fn shortened(binary: &[u8]) -> Option<Buffer> {
-    // No token grows by more than three times.
-    if binary.len() * 3 <= LONGEST {
-        return None;
-    }
-    let mut start = [0; 1 + KEPT];
-    let mut length = 0;
-    stream(binary, |piece| {
-        for (kept, byte) in start.iter_mut().skip(length).zip(piece) {
-            *kept = *byte;
-        }
-        length += piece.len();
+/// Whether a binary form of this length needs [`is_too_long`]. No token's text is over three times
+/// its size.
+#[inline(always)]
+pub(super) fn may_be_too_long(binary_len: usize) -> bool {
+    binary_len > LONGEST_INSIDE / 3
+}
+
+/// Whether a key must be shortened. A hit asks this, so it formats the key only if that may be so.
+pub(super) fn is_too_long(binary: &[u8]) -> bool {
+    let at_most = tokens(binary).map(|token| match token {
+        Token::Integer { magnitude, .. } => 2 + (magnitude | 1).ilog10() as usize,
+        Token::String(string) => 2 + 3 * string.len() - 2 * surely_unescaped(string),
+        Token::Text(text) => text.len(),
     });
-    (length > LONGEST).then(|| {
-        let digest = digest(binary);
-        let parts = [b"(~", &start[1..], b"~", digest.as_flattened(), b")"];
-        let mut short = Buffer::with_room(parts.iter().map(|part| part.len()).sum());
-        parts.iter().for_each(|part| short.extend(part));
-        short
-    })
+    at_most.sum::<usize>() > LONGEST_INSIDE && {
+        let mut length = 0;
+        stream(Text(binary), |piece| length += piece.len());
+        length > LONGEST_INSIDE
+    }
+}
+
+/// How many bytes of a string, at least, are not escaped. It takes whole blocks and only the two
+/// largest ranges that [`IN_STRING`] leaves alone, so that it compiles to a few vector instructions.
+fn surely_unescaped(string: &[u8]) -> usize {
+    let mut counts = [0_u8; 16];
+    for block in string.as_chunks::<16>().0 {
+        for (count, byte) in counts.iter_mut().zip(block) {
+            *count += u8::from(byte.wrapping_sub(b'+') <= b'Z' - b'+')
+                | u8::from(byte.is_ascii_lowercase());
+        }
+    }
+    counts.into_iter().sum::<u8>().into()
+}
+
+/// For a key whose text is too long: `~`, its start, `~` and its digest.
+pub(super) fn shortened(binary: &[u8]) -> Buffer {
+    let mut short = Buffer::of(b"~");
+    stream(Text(binary), |piece| {
+        short.put(&piece[..piece.len().min(1 + KEPT - short.len())]);
+    });
+    short.put(b"~");
+    short.put(digest(format_args!("({})", Text(binary))).as_flattened());
+    short
 }
 
 /// The binary form of a text form. Text that no key has may give any result.
-pub(super) fn parse(text: &str) -> Option<Vec<u8>> {
+pub(super) fn parse(text: &str) -> Option<Buffer> {
     if !text.bytes().all(|byte| (b' '..=b'~').contains(&byte)) || text.len() > LONGEST {
         return None;
     }
-    if text.starts_with("(~") {
-        return Some(text.into());
+    let mut rest = text.strip_prefix('(')?.strip_suffix(')')?;
+    if rest.starts_with('~') {
+        return Some(Buffer::of(rest.as_bytes()));
     }
     let in_word = |c: char| c.is_ascii_alphanumeric() || "_-%.#".contains(c);
-    let mut binary = Vec::new();
-    let mut rest = text;
+    let mut binary = Buffer::EMPTY;
     while !rest.is_empty() {
         if let Some(quoted) = rest.strip_prefix('\'') {
             let (string, tail) = quoted.split_once('\'')?;
             let string: Vec<u8> = percent_encoding::percent_decode_str(string).collect();
-            binary.extend([STRING, string.len().try_into().ok()?]);
-            binary.extend(string);
+            binary.put(&[STRING, string.len().try_into().ok()?]);
+            binary.put(&string);
             rest = tail;
             continue;
         }
@@ -148,11 +162,8 @@ pub(super) fn parse(text: &str) -> Option<Vec<u8>> {
         let (word, tail) = rest.split_at(length);
         let magnitude = word.strip_prefix('-');
         match magnitude.unwrap_or(word).parse::<u64>() {
-            Ok(number) => {
-                binary.push(magnitude.map_or(UNSIGNED, |_| NEGATIVE));
-                binary.extend(number.to_le_bytes());
-            }
-            Err(_) => binary.extend(word.bytes()),
+            Ok(number) => binary.put_number(magnitude.map_or(UNSIGNED, |_| NEGATIVE), number),
+            Err(_) => binary.put(word.as_bytes()),
         }
         rest = tail;
     }

@@ -4,16 +4,12 @@ use percent_encoding::percent_encode;
 use serde::Serialize;
 
 use super::buffer::Buffer;
-use super::words::Words;
-use super::{INLINE, Key, NEGATIVE, Repr, STRING, UNSIGNED, integer, text};
+use super::token::{NEGATIVE, STRING, UNSIGNED};
+use super::{Key, UNKNOWN, text};
 
-/// Builds a key from arguments. For a few integers it compiles to a few register moves.
+/// Builds a key from arguments.
 pub struct KeyWriter {
-    inline: Words,
-    /// Bytes written. Past `INLINE`, they are all in `heap`.
-    len: usize,
-    heap: Option<Buffer>,
-    arguments: usize,
+    pub(super) binary: Buffer,
     failed: bool,
 }
 
@@ -21,18 +17,8 @@ impl KeyWriter {
     /// Starts an argument list.
     #[inline(always)]
     pub fn open() -> Self {
-        let mut writer = Self::empty();
-        writer.put(b"(");
-        writer
-    }
-
-    #[inline(always)]
-    pub(super) fn empty() -> Self {
         Self {
-            inline: Words::default(),
-            len: 0,
-            heap: None,
-            arguments: 0,
+            binary: Buffer::EMPTY,
             failed: false,
         }
     }
@@ -41,76 +27,47 @@ impl KeyWriter {
     #[inline(always)]
     pub fn add<T: Serialize + ?Sized>(&mut self, argument: &T) {
         self.separate();
-        match integer::of(argument) {
-            Some((negative, magnitude)) => self.put_integer(negative, magnitude),
-            None => self.failed |= argument.serialize(&mut *self).is_err(),
-        }
-    }
-
-    /// The same for a `&str`. Its `Serialize` is not always inlined, and the key would then be built
-    /// in memory.
-    #[inline(always)]
-    pub fn add_str(&mut self, argument: &str) {
-        self.separate();
-        self.put_string(argument.as_bytes());
+        self.failed |= argument.serialize(&mut *self).is_err();
     }
 
     /// Adds only the digest of an argument.
     pub fn add_secret<T: Serialize + ?Sized>(&mut self, argument: &T) {
-        let mut secret = Self::empty();
+        let mut secret = Self::open();
         self.failed |= argument.serialize(&mut secret).is_err();
         self.separate();
         self.put(b"#");
-        self.put(secret.binary(text::digest).as_flattened());
+        self.put(text::digest(text::Text(&secret.binary)).as_flattened());
     }
 
     /// Ends the list.
     #[inline(always)]
-    pub fn close(self) -> Key {
-        // Taken apart, since a writer that is changed after a move stays in memory.
-        let Self {
-            inline,
-            len,
-            heap,
-            failed,
-            ..
-        } = self;
-        match (failed, len < INLINE) {
-            (true, _) => Key::UNKNOWN,
-            (false, true) => {
-                // It is `None`, which the compiler cannot see, and would check through memory.
-                std::mem::forget(heap);
-                Key::inline(inline.closed(len).bytes())
-            }
-            (false, false) => Key(Repr::Heap(close_long(heap, inline, len))),
+    pub fn close(mut self) -> Key {
+        if self.failed || text::may_be_too_long(self.binary.len()) {
+            self.replace_if_unusable();
+        }
+        Key(self.binary)
+    }
+
+    #[inline(never)]
+    fn replace_if_unusable(&mut self) {
+        if self.failed {
+            self.binary = Buffer::of(&[UNKNOWN]);
+        } else if text::is_too_long(&self.binary) {
+            self.binary = text::shortened(&self.binary);
         }
     }
 
+    /// Every argument writes something, so an empty key has had none.
     #[inline(always)]
     fn separate(&mut self) {
-        if self.arguments > 0 {
+        if self.binary.len() > 0 {
             self.put(b",");
-        }
-        self.arguments += 1;
-    }
-
-    pub(super) fn binary<R>(&self, read: impl FnOnce(&[u8]) -> R) -> R {
-        match &self.heap {
-            Some(heap) => read(heap),
-            None => read(&self.inline.bytes()[..self.len]),
         }
     }
 
     #[inline(always)]
     pub(super) fn put(&mut self, bytes: &[u8]) {
-        let end = self.len + bytes.len();
-        if end <= INLINE {
-            self.inline = self.inline.with(self.len, bytes);
-        } else {
-            // By value: a reference to `self` would force the whole writer into memory.
-            self.heap = Some(spill(self.heap.take(), self.inline, self.len, bytes));
-        }
-        self.len = end;
+        self.binary.put(bytes);
     }
 
     pub(super) fn put_text(&mut self, text: impl fmt::Display) {
@@ -120,27 +77,33 @@ impl KeyWriter {
 
     #[inline(always)]
     pub(super) fn put_integer(&mut self, negative: bool, magnitude: u64) {
-        self.put(&[if negative { NEGATIVE } else { UNSIGNED }]);
-        self.put(&magnitude.to_le_bytes());
+        let marker = if negative { NEGATIVE } else { UNSIGNED };
+        self.binary.put_number(marker, magnitude);
     }
 
     #[inline(always)]
     pub(super) fn put_string(&mut self, string: &[u8]) {
-        let start = self.len + 2;
-        if start + string.len() <= INLINE {
-            let marked = self.inline.with(self.len, &[STRING, string.len() as u8]);
-            (self.len, self.inline) = (start + string.len(), marked.with(start, string));
-        } else {
-            let heap = spill_string(self.heap.take(), self.inline, self.len, string);
-            (self.len, self.heap) = (heap.len(), Some(heap));
+        match u8::try_from(string.len()) {
+            Ok(length) => {
+                self.put(&[STRING, length]);
+                self.put(string);
+            }
+            Err(_) => self.put_long_string(string),
         }
     }
 
+    #[cold]
+    fn put_long_string(&mut self, string: &[u8]) {
+        self.put_text(text::Quoted(string));
+    }
+
     /// Writes `.name`. The dot keeps a field or a variant apart from numbers, `None` and `true`.
+    #[inline]
     pub(super) fn put_name(&mut self, name: &str) {
         self.put(b".");
-        for piece in percent_encode(name.as_bytes(), text::IN_WORD) {
-            self.put(piece.as_bytes());
+        match name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_') {
+            true => self.put(name.as_bytes()),
+            false => self.put_text(percent_encode(name.as_bytes(), text::IN_WORD)),
         }
     }
 }
@@ -150,43 +113,4 @@ impl fmt::Write for KeyWriter {
         self.put(text.as_bytes());
         Ok(())
     }
-}
-
-/// What has been written, with room for `more` bytes and the closing one.
-#[inline(always)]
-fn on_heap(heap: Option<Buffer>, inline: Words, len: usize, more: usize) -> Buffer {
-    heap.unwrap_or_else(|| {
-        let mut heap = Buffer::with_room(len + more + 1);
-        heap.extend(&inline.bytes()[..len]);
-        heap
-    })
-}
-
-#[inline(never)]
-fn spill(heap: Option<Buffer>, inline: Words, len: usize, bytes: &[u8]) -> Buffer {
-    let mut heap = on_heap(heap, inline, len, bytes.len());
-    heap.extend(bytes);
-    heap
-}
-
-#[inline(never)]
-fn spill_string(heap: Option<Buffer>, inline: Words, len: usize, string: &[u8]) -> Buffer {
-    let mut heap = on_heap(heap, inline, len, 2 + string.len());
-    if let Ok(length) = u8::try_from(string.len()) {
-        heap.extend(&[STRING, length]);
-        heap.extend(string);
-    } else {
-        heap.extend(b"'");
-        percent_encode(string, text::IN_STRING).for_each(|piece| heap.extend(piece.as_bytes()));
-        heap.extend(b"'");
-    }
-    heap
-}
-
-/// Gives no `Key`, since a short one would then pass through memory too. Even a shortened key is
-/// longer than `INLINE`.
-#[inline(never)]
-fn close_long(heap: Option<Buffer>, inline: Words, len: usize) -> Buffer {
-    let binary = spill(heap, inline, len, b")");
-    text::shortened(&binary).unwrap_or(binary)
 }

@@ -7,7 +7,7 @@ use super::link::{Kind, Link};
 use super::status::Status;
 use super::usage::Usage;
 use crate::base::clock::{self, COARSE_LAG, SharedTime, Time};
-use crate::base::key::Key;
+use crate::base::key::StoredKey;
 use crate::base::policy::{Life, Policy};
 use crate::model::tokens::{self, Dependencies, Tags};
 
@@ -27,7 +27,7 @@ pub(crate) struct Meta {
     /// A copy of [`Rare::tags_checked`] that stops at the largest number that fits.
     tags_checked: AtomicI32,
     status: Status,
-    pub(crate) key: Key,
+    pub(crate) key: StoredKey,
 }
 
 /// What most entries do without.
@@ -71,7 +71,7 @@ impl Meta {
             tags_checked: AtomicI32::new(NO_TAGS),
             status: Status::default(),
             expires: Time::ZERO,
-            key: Key::UNKNOWN,
+            key: StoredKey::UNKNOWN,
         }
     }
 
