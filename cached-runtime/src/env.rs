@@ -3,11 +3,11 @@
 use std::sync::{Arc, OnceLock, Weak};
 
 use foldhash::fast::SeedableRandomState;
-use futures_util::TryFutureExt;
 use rand::rngs::SmallRng;
+use tokio::sync::watch;
 
+use crate::base::Error;
 use crate::base::sync::Mutex;
-use crate::base::{Error, OnDrop};
 use crate::model::tokens::TokenRegistry;
 use crate::tier::{Audience, Listener, Notice, Tier};
 
@@ -15,6 +15,8 @@ use crate::tier::{Audience, Listener, Notice, Tier};
 pub(crate) struct Env {
     pub(crate) tags: Arc<TokenRegistry>,
     pub(crate) installed: OnceLock<Installed>,
+    /// Each write under `Invalidation::after` holds a receiver, so that `shutdown` can wait for them.
+    pub(crate) writes: watch::Sender<()>,
     listener: Weak<dyn Listener>,
     /// `None` draws from the thread's generator.
     rng: Option<Mutex<SmallRng>>,
@@ -31,6 +33,7 @@ impl Env {
         Self {
             tags: Arc::default(),
             installed: OnceLock::new(),
+            writes: watch::Sender::new(()),
             listener,
             rng: rng.map(Mutex::new),
         }
@@ -66,30 +69,17 @@ impl Env {
     }
 
     /// Invalidates in Redis, if there is one, and then here whatever came of that.
-    pub(crate) async fn invalidate(&self, notice: Notice) -> Result<(), Error> {
-        self.invalidate_for(notice, Audience::ALL).await
-    }
-
-    pub(crate) async fn invalidate_for(
+    pub(crate) async fn invalidate(
         &self,
-        notice: Notice,
+        notices: Vec<Notice>,
         audience: Audience<'_>,
     ) -> Result<(), Error> {
-        let forget = || self.forget(&notice, audience);
+        let forget = |notice: &Notice| self.forget(notice, audience);
         let Some(tier) = self.tier() else {
-            forget();
+            notices.iter().for_each(forget);
             return Ok(());
         };
-        let is_unshared = |name| self.listener.upgrade().is_some_and(|l| l.is_unshared(name));
-        let change = match &notice {
-            // No read can bring its values back from Redis, so nothing need wait for the scan.
-            Notice::Function(name) if is_unshared(name) => {
-                forget();
-                tier.erase_unshared(notice.clone(), &forget)
-            }
-            _ => Box::pin(tier.erase(notice.clone(), &forget).map_ok(drop)),
-        };
-        or_forget(change, forget).await
+        tier.invalidate(notices, &forget).await
     }
 
     /// Makes caches of this process forget what the notice names, and what was made from that.
@@ -98,15 +88,4 @@ impl Env {
             listener.forget(notice, audience);
         }
     }
-}
-
-/// Calls `forget` if `change` fails or is cancelled, after the tier has noted that it is owed.
-pub(crate) async fn or_forget(
-    change: impl Future<Output = Result<(), Error>>,
-    forget: impl FnOnce(),
-) -> Result<(), Error> {
-    let unless_done = OnDrop::new(forget);
-    change.await?;
-    unless_done.cancel();
-    Ok(())
 }

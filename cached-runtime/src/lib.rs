@@ -30,6 +30,7 @@ pub use api::call::{BatchCall, Call};
 pub use api::expansion as __private;
 pub use api::handle::Handle;
 pub use api::invalidate::{depends_on, invalidate_function, invalidate_key, invalidate_tag};
+pub use api::invalidation::Invalidation;
 #[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use api::protocol as __protocol;

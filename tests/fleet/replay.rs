@@ -116,7 +116,7 @@ fn more_invalidations_than_the_queue_holds_are_all_honoured() {
     member.invalidate_tag("tagged").unwrap_err();
     for key in &watched[..2] {
         member.invalidate(key).unwrap_err();
-        assert_eq!(member.invalidate_each(&keys(key, 10_000)), 0);
+        assert_eq!(member.invalidate_each(&keys(key, 26_000)), 0);
     }
     member.invalidate("last").unwrap_err();
     proxy.heal();

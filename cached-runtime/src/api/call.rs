@@ -8,16 +8,12 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
-use futures_util::future::join_all;
-
+use super::invalidation::{Invalidation, Keys};
 use crate::base::key::Key;
 use crate::engine::{Engine, untracked};
 use crate::model::Entry;
 use crate::model::spec::Spec;
 use crate::{Error, Load, Outcome};
-
-/// The most keys that one invalidation sends to Redis at once.
-pub(super) const AT_ONCE: usize = 128;
 
 /// A call of a cached function, which does nothing until it is awaited.
 ///
@@ -92,7 +88,7 @@ impl<L: Load> Call<L> {
     /// [`Error::Redis`] if Redis could not be told. The invalidation holds in this process, and is
     /// sent when Redis is back.
     pub fn invalidate(&self) -> impl Future<Output = Result<(), Error>> + Send + 'static + use<L> {
-        engine(&self.0.0).invalidate(self.0.0.keys()[0].clone())
+        Invalidation::new().key(self).into_future()
     }
 
     /// Invalidates every key of this function. The arguments are ignored.
@@ -102,7 +98,7 @@ impl<L: Load> Call<L> {
     pub fn invalidate_all(
         &self,
     ) -> impl Future<Output = Result<(), Error>> + Send + 'static + use<L> {
-        engine(&self.0.0).invalidate_all()
+        Invalidation::of_function(&engine(&self.0.0)).into_future()
     }
 }
 
@@ -200,8 +196,7 @@ impl<L: Load> BatchCall<L> {
     /// # Errors
     /// As for [`Call::invalidate`].
     pub fn invalidate(&self) -> impl Future<Output = Result<(), Error>> + Send + 'static + use<L> {
-        let (engine, keys) = (engine(&self.0), self.0.keys().to_vec());
-        for_each_key(keys, move |key| engine.clone().invalidate(key))
+        Invalidation::new().key(self).into_future()
     }
 
     /// Invalidates every key of this function. The arguments are ignored.
@@ -211,7 +206,7 @@ impl<L: Load> BatchCall<L> {
     pub fn invalidate_all(
         &self,
     ) -> impl Future<Output = Result<(), Error>> + Send + 'static + use<L> {
-        engine(&self.0).invalidate_all()
+        Invalidation::of_function(&engine(&self.0)).into_future()
     }
 }
 
@@ -223,24 +218,24 @@ fn engine(load: &impl Load) -> Arc<Engine> {
 fn outdate_if_disabled<L: Load>(load: &L) -> impl Future<Output = ()> + Send + use<L> {
     let engine = engine(load);
     let keys = engine.env.is_disabled().then(|| load.keys().to_vec());
-    let outdate = for_each_key(keys.unwrap_or_default(), move |key| {
-        engine.clone().outdate(key)
-    });
     // A failure is replayed later, and `refresh` has no way to report it.
-    async { drop(outdate.await) }
+    async move {
+        if let Some(keys) = keys {
+            drop(engine.outdate(&keys).await);
+        }
+    }
 }
 
-/// Changes every key, and gives the first error.
-async fn for_each_key<F>(keys: Vec<Key>, change: impl Fn(Key) -> F) -> Result<(), Error>
-where
-    F: Future<Output = Result<(), Error>>,
-{
-    let mut result = Ok(());
-    for keys in keys.chunks(AT_ONCE) {
-        let each: Vec<_> = keys.iter().map(|key| change(key.clone())).collect();
-        result = join_all(each).await.into_iter().fold(result, Result::and);
+impl<L: Load> Keys for Call<L> {
+    fn add_to(&self, invalidation: &mut Invalidation) {
+        invalidation.add_keys(&engine(&self.0.0), self.0.0.keys());
     }
-    result
+}
+
+impl<L: Load> Keys for BatchCall<L> {
+    fn add_to(&self, invalidation: &mut Invalidation) {
+        invalidation.add_keys(&engine(&self.0), self.0.keys());
+    }
 }
 
 /// A call that is under way may have given its arguments to a load, and cannot start another.

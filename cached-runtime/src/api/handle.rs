@@ -6,15 +6,12 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures_util::future::join_all;
-
-use super::call::{AT_ONCE, assert_value_type};
+use super::call::assert_value_type;
+use super::invalidation::{Invalidation, Keys};
 use crate::Error;
-use crate::base::key::{Key, text};
+use crate::base::key::Key;
 use crate::engine::Engine;
 use crate::model::Entry;
-use crate::process::Process;
-use crate::tier::Notice;
 
 /// One key of a cached function that returns `R`, without the arguments that only its body needs.
 /// The attribute's `handle` option defines a function that gives one.
@@ -63,7 +60,7 @@ impl<R> Handle<R> {
     /// # Errors
     /// As for [`Call::invalidate`](crate::Call::invalidate).
     pub fn invalidate(&self) -> impl Future<Output = Result<(), Error>> + Send + 'static + use<R> {
-        self.0.engine.clone().invalidate(self.0.key.clone())
+        Invalidation::new().key(self).into_future()
     }
 
     /// Invalidates every key of the function.
@@ -73,7 +70,13 @@ impl<R> Handle<R> {
     pub fn invalidate_all(
         &self,
     ) -> impl Future<Output = Result<(), Error>> + Send + 'static + use<R> {
-        self.0.engine.clone().invalidate_all()
+        Invalidation::of_function(&self.0.engine).into_future()
+    }
+}
+
+impl<R> Keys for Handle<R> {
+    fn add_to(&self, invalidation: &mut Invalidation) {
+        invalidation.add_keys(&self.0.engine, std::slice::from_ref(&self.0.key));
     }
 }
 
@@ -163,28 +166,7 @@ impl Invalidator {
     /// # Errors
     /// As for [`Call::invalidate`](crate::Call::invalidate).
     pub fn invalidate(&self) -> impl Future<Output = Result<(), Error>> + Send + 'static + use<> {
-        let (name, keys) = (self.name, self.keys.clone());
-        async move {
-            let (process, label) = (Process::current(), text::name(name));
-            let mut result = match keys.iter().all(Key::is_known) {
-                true => Ok(()),
-                false => Err(Error::Key(format!(
-                    "the `Serialize` of an argument of `{name}` failed; use `skip(..)` or `key = ..`"
-                ))),
-            };
-            for keys in keys.chunks(AT_ONCE) {
-                let known = keys.iter().filter(|key| key.is_known());
-                let each: Vec<_> = known
-                    .map(|key| {
-                        process
-                            .env
-                            .invalidate(Notice::Key(key.text_after(&[&label])))
-                    })
-                    .collect();
-                result = join_all(each).await.into_iter().fold(result, Result::and);
-            }
-            result
-        }
+        Invalidation::new().key(self).into_future()
     }
 
     /// Invalidates every key of the function.
@@ -194,8 +176,13 @@ impl Invalidator {
     pub fn invalidate_all(
         &self,
     ) -> impl Future<Output = Result<(), Error>> + Send + 'static + use<> {
-        let notice = Notice::Function(text::name(self.name));
-        async move { Process::current().env.invalidate(notice).await }
+        Invalidation::of_function_named(self.name).into_future()
+    }
+}
+
+impl Keys for Invalidator {
+    fn add_to(&self, invalidation: &mut Invalidation) {
+        invalidation.add_keys_named(self.name, &self.keys);
     }
 }
 

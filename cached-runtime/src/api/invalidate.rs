@@ -2,11 +2,11 @@
 
 use serde::Serialize;
 
+use super::invalidation::Invalidation;
 use crate::base::Error;
-use crate::base::key::{KeyWriter, text};
+use crate::base::key::KeyWriter;
 use crate::engine::depend_on;
 use crate::process::Process;
-use crate::tier::Notice;
 
 /// Invalidates every value that carries `tag`, in every function, and overrules their running
 /// loads. It costs the same however many keys carry the tag.
@@ -14,7 +14,7 @@ use crate::tier::Notice;
 /// # Errors
 /// As for [`Call::invalidate`](crate::Call::invalidate).
 pub fn invalidate_tag(tag: impl AsRef<str>) -> impl Future<Output = Result<(), Error>> + Send {
-    invalidate(Ok(Notice::Tag(tag.as_ref().to_owned())))
+    Invalidation::new().tag(tag).into_future()
 }
 
 /// Invalidates one key of the function or the [`Cache`](crate::Cache) that has this `name`, here
@@ -42,13 +42,16 @@ pub fn invalidate_key<N: AsRef<str>, P: KeyParts>(
     let mut writer = KeyWriter::open();
     parts.write(&mut writer);
     let (key, name) = (writer.close(), name.as_ref());
-    let unknown = || {
-        Error::Key(format!(
-            "the `Serialize` of a part of a key of `{name}` failed"
-        ))
-    };
-    let key = key.is_known().then_some(key).ok_or_else(unknown);
-    invalidate(escaped(name).and_then(|name| Ok(Notice::Key(key?.text_after(&[&name])))))
+    let mut invalidation = Invalidation::new();
+    if name.is_empty() {
+        invalidation = without_a_name();
+    } else if key.is_known() {
+        invalidation.add_keys_named(name, &[key]);
+    } else {
+        let cause = format!("the `Serialize` of a part of a key of `{name}` failed");
+        invalidation = Invalidation::failed(Error::Key(cause));
+    }
+    invalidation.into_future()
 }
 
 /// Invalidates every key of the function or the [`Cache`](crate::Cache) that has this `name`, here
@@ -59,20 +62,16 @@ pub fn invalidate_key<N: AsRef<str>, P: KeyParts>(
 pub fn invalidate_function(
     name: impl AsRef<str>,
 ) -> impl Future<Output = Result<(), Error>> + Send {
-    invalidate(escaped(name.as_ref()).map(Notice::Function))
+    match name.as_ref() {
+        "" => without_a_name(),
+        name => Invalidation::of_function_named(name),
+    }
+    .into_future()
 }
 
-fn escaped(name: &str) -> Result<String, Error> {
-    let empty = || {
-        Error::Key("the name is empty; give the function's `name`, as `stats()` shows it".into())
-    };
-    (!name.is_empty())
-        .then(|| text::name(name))
-        .ok_or_else(empty)
-}
-
-async fn invalidate(notice: Result<Notice, Error>) -> Result<(), Error> {
-    Process::current().env.invalidate(notice?).await
+fn without_a_name() -> Invalidation {
+    let fix = "the name is empty; give the function's `name`, as `stats()` shows it";
+    Invalidation::failed(Error::Key(fix.into()))
 }
 
 /// Adds a tag to the running load, as if it had been in `tags` from the load's start.

@@ -6,6 +6,7 @@ pub(crate) mod call;
 pub mod expansion;
 pub(crate) mod handle;
 pub(crate) mod invalidate;
+pub(crate) mod invalidation;
 #[cfg(feature = "cli")]
 pub mod protocol;
 pub(crate) mod typed;

@@ -19,6 +19,14 @@ pub enum Error {
     Redis(String),
 }
 
+impl Error {
+    pub(crate) fn no_key(function: &str) -> Self {
+        Self::Key(format!(
+            "the `Serialize` of an argument of `{function}` failed; use `skip(..)` or `key = ..`"
+        ))
+    }
+}
+
 impl fmt::Display for Error {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {

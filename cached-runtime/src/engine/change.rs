@@ -11,45 +11,29 @@ use super::values::Measured;
 use crate::base::Error;
 use crate::base::clock;
 use crate::base::key::Key;
-use crate::env::or_forget;
 use crate::model::Entry;
 use crate::model::tokens::{Dependencies, Moment, Tags};
 use crate::tier::{Answer, Audience, Claim, Notice, Tier, Want};
 
 impl Engine {
     fn check(&self, key: &Key) -> Result<(), Error> {
-        key.is_known().then_some(()).ok_or_else(|| {
-            let name = &self.spec.name;
-            Error::Key(format!(
-                "the `Serialize` of an argument of `{name}` failed; use `skip(..)` or `key = ..`"
-            ))
-        })
+        let no_key = || Error::no_key(&self.spec.name);
+        key.is_known().then_some(()).ok_or_else(no_key)
     }
 
-    /// Without Redis, a `Cache` has nothing to do with others of its name.
     fn audience(&self) -> Audience<'_> {
-        Audience {
-            kin: Some(&*self.spec).filter(|_| self.env.tier().is_none()),
-            except: None,
+        match self.env.tier() {
+            Some(_) => Audience::ALL,
+            None => Audience::kin_of(&self.spec),
         }
     }
 
-    pub(crate) async fn invalidate(self: Arc<Self>, key: Key) -> Result<(), Error> {
-        self.check(&key)?;
-        let notice = Notice::Key(self.spec.key_text(&key));
-        self.env.invalidate_for(notice, self.audience()).await
-    }
-
-    /// Removes a key as a `refresh` replaces it: what was made from it stays.
-    pub(crate) async fn outdate(self: Arc<Self>, key: Key) -> Result<(), Error> {
-        self.check(&key)?;
-        let notice = Notice::Refreshed(self.spec.key_text(&key));
-        self.env.invalidate_for(notice, self.audience()).await
-    }
-
-    pub(crate) async fn invalidate_all(self: Arc<Self>) -> Result<(), Error> {
-        let notice = Notice::Function(self.spec.family().into());
-        self.env.invalidate_for(notice, self.audience()).await
+    /// Removes keys as a `refresh` replaces them: what was made from them stays.
+    pub(crate) async fn outdate(&self, keys: &[Key]) -> Result<(), Error> {
+        let keys = keys.iter().filter(|key| key.is_known());
+        let notices = keys.map(|key| Notice::Refreshed(self.spec.key_text(key)));
+        let notices = notices.collect();
+        self.env.invalidate(notices, self.audience()).await
     }
 
     pub(crate) async fn set(
@@ -95,14 +79,12 @@ impl Engine {
             } else {
                 others
             };
-            return self.env.invalidate_for(notice, audience).await;
+            return self.env.invalidate(vec![notice], audience).await;
         }
         if matches!(notice, Notice::Set(..)) {
             // The new value depends on the very name that removes the others, so that goes first.
-            let removed = self
-                .env
-                .invalidate(std::mem::replace(&mut notice, Notice::Refreshed(text)))
-                .await;
+            let others = std::mem::replace(&mut notice, Notice::Refreshed(text));
+            let removed = self.env.invalidate(vec![others], Audience::ALL).await;
             removed.inspect_err(|_| store(&entry, None))?;
             entry.meta_mut().set_dependencies(self.with_own_names(
                 Dependencies::NONE,
@@ -111,18 +93,15 @@ impl Engine {
             ));
         }
         let changes = self.store.lock(&key).state().changes;
-        let forget = |entry: &Entry| {
+        let keep = |entry: &Entry| {
             // A later change from elsewhere may have arrived first. Then Redis knows best.
             store(entry, entry.meta().redis_id().map(|_| changes));
             self.env.forget(&notice, others);
         };
-        let change = tier.set(
-            notice.clone(),
-            self.context(&key, &tags).with_ttl(ttl),
-            &mut entry,
-            &forget,
-        );
-        let result = or_forget(change, || self.env.forget(&notice, Audience::ALL)).await;
+        let forget = |notice: &Notice| self.env.forget(notice, Audience::ALL);
+        let context = self.context(&key, &tags).with_ttl(ttl);
+        let result = tier.set(notice.clone(), context, &mut entry, &keep, &forget);
+        let result = result.await;
         result.inspect_err(|_| store(&entry, entry.meta().redis_id().map(|_| changes)))
     }
 
@@ -224,7 +203,7 @@ impl Engine {
             _ => None,
         };
         let erased = match rejected {
-            Some(id) => tier.erase(notice(id), &|| ()).await,
+            Some(id) => tier.erase(notice(id)).await,
             None => Ok(false),
         };
         let removed = remove_held();

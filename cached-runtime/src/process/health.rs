@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::Process;
-use crate::base::Error;
+use crate::base::sync::{sleep, unless};
+use crate::base::{Error, clock};
 
 /// How this process stands with Redis. See [`health`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -37,8 +38,9 @@ pub fn health() -> Health {
     })
 }
 
-/// Sends the invalidations that are pending and gives up this process's leases, so that no other
-/// process waits for it. Call it last, before `main` returns. With no Redis it does nothing.
+/// Waits for the writes under [`Invalidation::after`](crate::Invalidation::after), sends the
+/// invalidations that are pending, and gives up this process's leases, so that no other process waits
+/// for it. Call it last, before `main` returns.
 ///
 /// Calls still work afterwards, and read Redis, but take no lease: what they load stays in this
 /// process. Loads that are running are not waited for.
@@ -46,8 +48,20 @@ pub fn health() -> Health {
 /// # Errors
 /// [`Error::Redis`] if `limit` ran out first. The text says what is left.
 pub async fn shutdown(limit: Duration) -> Result<(), Error> {
-    match Process::current().env.tier() {
-        Some(tier) => tier.shutdown(limit).await,
-        None => Ok(()),
+    let (env, began) = (&Process::current().env, clock::now());
+    if !env.writes.is_closed() {
+        unless(sleep(limit), env.writes.closed()).await;
+    }
+    let writes = env.writes.receiver_count();
+    let Some(tier) = env.tier() else {
+        // No other process keeps what those writes make outdated.
+        return Ok(());
+    };
+    tier.shutdown(limit.saturating_sub(began.elapsed())).await?;
+    match writes {
+        0 => Ok(()),
+        _ => Err(Error::Redis(format!(
+            "`shutdown` ran out of time with {writes} writes unfinished, whose invalidations are unsent"
+        ))),
     }
 }

@@ -146,7 +146,7 @@ impl Client {
 
     /// Deletes, which fences running loads and ends their leases, and tells every process.
     pub async fn invalidate(&self, target: &Target) -> Result<(), Fault> {
-        self.fleet().erase(&target.notice(), &|| ()).await.map(drop)
+        self.fleet().erase(&target.notice()).await.map(drop)
     }
 
     /// `None` for a value that is damaged, too large or too deep.
@@ -234,7 +234,7 @@ impl Trial {
 
     /// Deletes a key, which publishes on its channel.
     pub fn erase(&self, key: &str) -> Request {
-        Request::script(&scripts::ERASE, &[key], ("", ""))
+        Request::script(&scripts::ERASE.one, &[key], ("", ""))
     }
 
     /// Makes the log, if there is none.

@@ -2,8 +2,7 @@
 //!
 //! Each name has a token in Redis. A value is stored with the tokens of its names, and is valid while
 //! they live. A load learns its names only as it runs, so it takes the tokens at its end, and then
-//! makes sure that no invalidation came before that. An invalidation goes on until its notice has been
-//! appended between two kills with no token made in between.
+//! makes sure that no invalidation came before that. `erase.rs` has the invalidation's side.
 
 use std::collections::HashSet;
 use std::time::Duration;
@@ -15,54 +14,9 @@ use super::format::{DependencyList, hex, millis};
 use super::net::{Deadline, Fault, Lane, Request};
 use super::{Fleet, scripts};
 use crate::model::tokens::{Dependencies, Name, Voucher};
-use crate::tier::{Forget, Notice};
-
-/// After so many, the invalidation fails and is replayed.
-const MOST_ROUNDS: usize = 6;
+use crate::tier::Notice;
 
 impl Fleet {
-    /// Kills the tokens that a notice hits, and gives their ids. `expected` is what that gave last.
-    pub(super) async fn kill(
-        &self,
-        notice: &Notice,
-        expected: &[String],
-        deadline: &Deadline,
-    ) -> Result<Vec<String>, Fault> {
-        let kills = notice.hits().enumerate().map(|(place, name)| async move {
-            let key = self.names.dependency(&name);
-            let arguments = (
-                hex(rand::random()),
-                expected.get(place).map_or("", String::as_str),
-            );
-            self.router
-                .run(Lane::Change, &scripts::KILL, &key, arguments, deadline)
-                .await
-        });
-        try_join_all(kills).await
-    }
-
-    /// Tells the fleet and this process, after a first [`Self::kill`] gave `killed`.
-    pub(super) async fn spread(
-        &self,
-        notice: &Notice,
-        mut killed: Vec<String>,
-        forget: Forget<'_>,
-        deadline: &Deadline,
-    ) -> Result<(), Fault> {
-        for _ in 0..MOST_ROUNDS {
-            self.announce(notice, deadline).await?;
-            // Before the next kill: a load of ours that takes a token after that must see it.
-            forget();
-            let again = self.kill(notice, &killed, deadline).await?;
-            if std::mem::replace(&mut killed, again) == killed {
-                return Ok(());
-            }
-        }
-        Err(Fault::Refused(
-            "that it keeps losing the tokens of dependencies".into(),
-        ))
-    }
-
     /// Takes the tokens for a value that will be kept for `life`. The order of the steps matters.
     pub(super) async fn vouch(
         &self,
@@ -78,16 +32,13 @@ impl Fleet {
             .iter()
             .map(|token| &token.name)
             .collect();
-        let takes = names.iter().map(|name| async move {
-            let (key, arguments) = (
-                self.names.dependency(name),
-                (hex(rand::random()), millis(life)),
-            );
-            self.router
-                .run(Lane::Commit, &scripts::TAKE, &key, arguments, deadline)
-                .await
-        });
-        let tokens: Vec<Option<String>> = try_join_all(takes).await?;
+        let take = |name: &&Name| {
+            let arguments = (hex(rand::random()), millis(life));
+            (self.names.dependency(name), arguments)
+        };
+        let takes: Vec<_> = names.iter().map(take).collect();
+        let tokens = self.run_each(Lane::Commit, &scripts::TAKE, &takes, deadline);
+        let tokens: Vec<Option<String>> = tokens.await.into_iter().collect::<Result<_, _>>()?;
         let Some(unheard) = self.unheard(deadline).await? else {
             return Ok(Voucher::Unknown);
         };

@@ -1,79 +1,168 @@
 //! Invalidation in Redis: delete, and then tell the fleet.
+//!
+//! Values that were made from others hold tokens, which an invalidation kills. A load may take a new
+//! token at any moment, so a notice is logged again until it stands between two kills with no token
+//! made in between. `verify/protocol/dependencies.md` has the proof.
 
+use std::collections::HashMap;
+use std::slice;
 use std::sync::Arc;
 
-use futures_util::future::{join_all, try_join};
+use futures_util::future::join;
 
+use super::backlog::{Change, Stage};
 use super::format::{hex, notice_fields};
 use super::net::{Deadline, Fault, Lane, Node, Request, parse};
 use super::{Fleet, scripts};
 use crate::base::sync::sleep;
+use crate::model::tokens::Name;
 use crate::tier::{Forget, Notice};
 
-/// Deletions that are sent at once.
-pub(super) const PIPELINE: usize = 128;
+/// How many changes take each step together. One batch is under way at a time, so that a single
+/// invalidation never queues behind more.
+pub(super) const BATCH: usize = 256;
+/// A change whose notice has been logged so often fails, and is replayed.
+const MOST_ROUNDS: usize = 6;
+
+/// The id that each name's token had when it was killed.
+type Killed = HashMap<Name, Result<String, Fault>>;
+
+/// Splits changes for [`Fleet::send`]. Those that need a scan come last, and alone.
+pub(super) fn batches(changes: &mut [Change]) -> Vec<&mut [Change]> {
+    if changes.iter().any(|change| change.notice.is_wide()) {
+        changes.sort_by_key(|change| change.notice.is_wide());
+    }
+    let first_wide = changes.partition_point(|change| !change.notice.is_wide());
+    let (narrow, wide) = changes.split_at_mut(first_wide);
+    narrow.chunks_mut(BATCH).chain(wide.chunks_mut(1)).collect()
+}
 
 impl Fleet {
-    /// Says whether there was anything to tell: only a [`Notice::Value`] can be gone already.
-    pub(super) async fn erase(&self, notice: &Notice, forget: Forget<'_>) -> Result<bool, Fault> {
-        let mut deadline = self.router.deadline();
-        let (removed, killed) = try_join(
-            self.remove(notice, &deadline),
-            self.kill(notice, &[], &deadline),
-        )
-        .await?;
-        if notice.is_wide() {
-            deadline = self.router.deadline();
-        } else if !removed {
-            return Ok(false);
-        }
-        self.spread(notice, killed, forget, &deadline).await?;
-        Ok(true)
-    }
-
-    /// The same for a function that is not distributed here. The fleet is told first, since the scan
-    /// is only for processes in which it is, and told again if there turn out to be such.
-    pub(super) async fn erase_unshared(
+    /// Takes each change of a batch as far as Redis lets it, and gives the first fault. A master that
+    /// is down stops only the changes that need it.
+    pub(super) async fn send(
         &self,
-        notice: &Notice,
-        forget: Forget<'_>,
-    ) -> Result<(), Fault> {
-        self.tell(notice, forget, &self.router.deadline()).await?;
-        if self.remove(notice, &self.router.deadline()).await? {
-            self.tell(notice, forget, &self.router.deadline()).await?;
-        }
-        Ok(())
-    }
-
-    /// What follows once Redis no longer has what the notice names.
-    pub(super) async fn tell(
-        &self,
-        notice: &Notice,
+        batch: &mut [Change],
         forget: Forget<'_>,
         deadline: &Deadline,
     ) -> Result<(), Fault> {
-        let killed = self.kill(notice, &[], deadline).await?;
-        self.spread(notice, killed, forget, deadline).await
-    }
-
-    /// Deletes what the notice names. A wide one takes as long as its scan, whatever the deadline, and
-    /// says whether that found anything.
-    pub(super) async fn remove(&self, notice: &Notice, deadline: &Deadline) -> Result<bool, Fault> {
-        let names = &self.names;
-        match notice {
-            Notice::Key(key) | Notice::Set(key, _) | Notice::Refreshed(key) => {
-                self.delete(&names.hash(key), None, deadline).await
-            }
-            Notice::Value(key, id) => self.delete(&names.hash(key), *id, deadline).await,
-            Notice::Tag(tag) => self.delete(&names.tag(tag), None, deadline).await,
-            Notice::Function(name) => self.remove_all(&names.function_pattern(name)).await,
-            Notice::AllTags => self.remove_all(&names.tag_pattern()).await,
+        if let [change] = batch
+            && change.stage == Stage::Owed
+            && change.notice.is_wide()
+        {
+            self.remove_all(&change.notice).await?;
+            change.stage = Stage::Removed;
         }
+        let mut open: Vec<_> = batch.iter_mut().collect();
+        let (none, names) = (Killed::new(), names_hit_by(&open));
+        let (mut result, mut killed) = join(
+            self.remove(&mut open, deadline),
+            self.kill(names, &none, deadline),
+        )
+        .await;
+        open.retain(|change| change.stage == Stage::Removed);
+        for round in 0.. {
+            if let Some(fault) = killed.values().find_map(|id| id.as_ref().err()) {
+                result = result.and(Err(fault.clone()));
+                open.retain(|change| change.notice.hits().all(|name| killed[&name].is_ok()));
+            }
+            if open.is_empty() {
+                break;
+            }
+            if round == MOST_ROUNDS {
+                let cause = "that it keeps losing the tokens of dependencies";
+                return Err(Fault::Refused(cause.into()));
+            }
+            let notices: Vec<_> = open.iter().map(|change| &change.notice).collect();
+            self.announce(&notices, deadline).await?;
+            // Before the next kill: a load of ours that takes a token after that must see it.
+            notices.into_iter().for_each(forget);
+            let again = self.kill(names_hit_by(&open), &killed, deadline).await;
+            for change in &mut open {
+                if (change.notice.hits()).all(|name| again[&name] == killed[&name]) {
+                    change.stage = Stage::Done;
+                }
+            }
+            open.retain(|change| change.stage != Stage::Done);
+            killed = again;
+        }
+        result
     }
 
-    /// A scan that slots moved under may have missed keys, and is repeated.
-    async fn remove_all(&self, pattern: &str) -> Result<bool, Fault> {
-        let mut found = false;
+    /// Invalidates a function that is not distributed here. The fleet is told first, since the scan is
+    /// only for processes in which it is, and told again if there turn out to be such.
+    pub(super) async fn send_unshared(
+        &self,
+        change: &mut Change,
+        forget: Forget<'_>,
+    ) -> Result<(), Fault> {
+        // No read can bring its values back from Redis, so nothing need wait for that.
+        forget(&change.notice);
+        self.tell(&change.notice, forget).await?;
+        if self.remove_all(&change.notice).await? {
+            self.tell(&change.notice, forget).await?;
+        }
+        change.stage = Stage::Done;
+        Ok(())
+    }
+
+    /// The steps that follow the deletion.
+    async fn tell(&self, notice: &Notice, forget: Forget<'_>) -> Result<(), Fault> {
+        let (notice, stage) = (notice.clone(), Stage::Removed);
+        let batch = &mut [Change { notice, stage }];
+        self.send(batch, forget, &self.router.deadline()).await
+    }
+
+    /// Sends one notice, and says whether there was anything to tell: only a [`Notice::Value`] can be
+    /// gone already.
+    pub(super) async fn erase(&self, notice: &Notice) -> Result<bool, Fault> {
+        let (mut change, deadline) = (Change::new(notice.clone()), self.router.deadline());
+        if let Notice::Value(key, Some(id)) = notice {
+            let (hash, script) = (self.names.hash(key), &scripts::ERASE_VALUE);
+            let erase =
+                (self.router).run::<bool>(Lane::Change, script, &hash, ("", hex(*id)), &deadline);
+            if !erase.await? {
+                return Ok(false);
+            }
+            change.stage = Stage::Removed;
+        }
+        let batch = slice::from_mut(&mut change);
+        self.send(batch, &|_| (), &deadline).await.map(|()| true)
+    }
+
+    /// Deletes the keys and tags that are still to be deleted.
+    async fn remove(&self, batch: &mut [&mut Change], deadline: &Deadline) -> Result<(), Fault> {
+        let (mut owed, mut keys) = (Vec::new(), Vec::new());
+        for change in batch.iter_mut().filter(|c| c.stage == Stage::Owed) {
+            keys.push(self.names.target(&change.notice));
+            owed.push(change);
+        }
+        let mut result = Ok(());
+        for (change, deleted) in owed.into_iter().zip(self.delete(keys, deadline).await) {
+            if deleted.is_ok() {
+                change.stage = Stage::Removed;
+            }
+            result = result.and(deleted);
+        }
+        result
+    }
+
+    /// Kills the names' tokens. `before` is what that gave in the last round.
+    async fn kill(&self, names: Vec<Name>, before: &Killed, deadline: &Deadline) -> Killed {
+        let call = |name: &Name| {
+            let expected = before.get(name).and_then(|id| id.as_deref().ok());
+            let arguments = (hex(rand::random()), expected.unwrap_or_default());
+            (self.names.dependency(name), arguments)
+        };
+        let calls: Vec<_> = names.iter().map(call).collect();
+        let ids = self.run_each(Lane::Change, &scripts::KILL, &calls, deadline);
+        names.into_iter().zip(ids.await).collect()
+    }
+
+    /// Deletes what a wide notice names, and says whether it found any. A scan that slots moved under
+    /// may have missed keys, and is repeated.
+    async fn remove_all(&self, notice: &Notice) -> Result<bool, Fault> {
+        let (pattern, mut found) = (&self.names.target(notice), false);
         for _ in 0..3 {
             if self.router.routes_hold().await? {
                 // A key that migrates may slip past one scan, but is at rest for the next.
@@ -89,10 +178,9 @@ impl Fleet {
         Err(Fault::Refused("that its slots keep moving".into()))
     }
 
-    async fn delete(&self, key: &str, id: Option<u64>, deadline: &Deadline) -> Result<bool, Fault> {
-        let arguments = ("", id.map(hex).unwrap_or_default());
-        self.router
-            .run(Lane::Change, &scripts::ERASE, key, arguments, deadline)
+    async fn delete(&self, keys: Vec<String>, deadline: &Deadline) -> Vec<Result<(), Fault>> {
+        let calls: Vec<_> = keys.into_iter().map(|key| (key, "")).collect();
+        self.run_each(Lane::Change, &scripts::ERASE, &calls, deadline)
             .await
     }
 
@@ -100,27 +188,28 @@ impl Fleet {
         let (mut scan, mut found) = (self.scan(pattern)?, false);
         while let Some(keys) = scan.next().await? {
             found |= !keys.is_empty();
-            for keys in keys.chunks(PIPELINE) {
-                let deadline = self.router.deadline();
-                let deletions: Vec<_> = keys
-                    .iter()
-                    .map(|key| self.delete(key, None, &deadline))
-                    .collect();
-                join_all(deletions)
-                    .await
-                    .into_iter()
-                    .try_for_each(|deleted| deleted.map(drop))?;
+            for keys in keys.chunks(BATCH) {
+                let deleted = self.delete(keys.into(), &self.router.deadline()).await;
+                deleted.into_iter().collect::<Result<(), _>>()?;
             }
         }
         Ok(found)
     }
 
-    pub(super) async fn announce(&self, notice: &Notice, deadline: &Deadline) -> Result<(), Fault> {
-        let (op, what, id) = notice_fields(notice);
-        let arguments = ("op", op, "what", what, "id", &id, "from", &self.member);
+    /// Appends the notices to the log.
+    pub(super) async fn announce(
+        &self,
+        notices: &[&Notice],
+        deadline: &Deadline,
+    ) -> Result<(), Fault> {
+        let mut entries = Vec::with_capacity(notices.len());
+        for notice in notices {
+            let (op, what, id) = notice_fields(notice);
+            entries.push(("op", op, "what", what, "id", id, "from", &self.member));
+        }
         let key = &self.names.log();
         self.router
-            .run(Lane::Change, &scripts::LOG, key, arguments, deadline)
+            .run(Lane::Change, &scripts::LOG, key, entries, deadline)
             .await
     }
 
@@ -136,6 +225,15 @@ impl Fleet {
             cursor: 0,
         })
     }
+}
+
+/// Each once. The keys of a function have one in common, and so have tags.
+fn names_hit_by(changes: &[&mut Change]) -> Vec<Name> {
+    let hits = changes.iter().flat_map(|change| change.notice.hits());
+    let mut names: Vec<_> = hits.collect();
+    names.sort_unstable();
+    names.dedup();
+    names
 }
 
 /// A `SCAN` of every master.

@@ -52,8 +52,17 @@ impl Names {
         format!("{}{name}[(@]*", self.base)
     }
 
-    pub(super) fn tag_pattern(&self) -> String {
-        self.hash("#tag:*")
+    /// The key that a notice deletes, or for a wide one the pattern of the keys.
+    pub(super) fn target(&self, notice: &Notice) -> String {
+        match notice {
+            Notice::Key(key)
+            | Notice::Set(key, _)
+            | Notice::Refreshed(key)
+            | Notice::Value(key, _) => self.hash(key),
+            Notice::Tag(tag) => self.tag(tag),
+            Notice::Function(name) => self.function_pattern(name),
+            Notice::AllTags => self.hash("#tag:*"),
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::erase::PIPELINE;
+use super::erase::BATCH;
 use super::format::{hex, millis};
 use super::net::Lane;
 use super::{Fleet, scripts};
@@ -205,7 +205,7 @@ impl Leases {
             open.extend(orphans.iter().map(|name| (name.id, None)));
             std::mem::take(orphans)
         };
-        for chunk in names.chunks(PIPELINE) {
+        for chunk in names.chunks(BATCH) {
             join_all(chunk.iter().map(|name| name.clone().release(fleet))).await;
         }
     }

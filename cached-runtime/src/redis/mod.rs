@@ -1,6 +1,7 @@
 //! Redis as the tier behind memory. `docs/architecture.md` explains the protocol.
 
 mod backlog;
+mod bulk;
 #[cfg(feature = "cli")]
 pub(crate) mod client;
 mod dependencies;
@@ -17,6 +18,7 @@ mod shutdown;
 mod tier;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use cached_redis::{self as net, StartError, threads};
 use parking_lot::Mutex;
@@ -49,6 +51,8 @@ struct Fleet {
     deafness: Mutex<Option<Fault>>,
     /// The last entry of the log that this process has acted on.
     applied: Mutex<Option<Position>>,
+    /// The server has refused a script with several keys.
+    refuses_groups: AtomicBool,
     replay_is_due: Notify,
     stop: Notify,
 }
@@ -105,6 +109,7 @@ impl Fleet {
                 member: member_name(),
                 deafness,
                 applied: Mutex::default(),
+                refuses_groups: AtomicBool::new(false),
                 replay_is_due,
                 stop,
             });

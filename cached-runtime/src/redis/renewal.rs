@@ -1,36 +1,32 @@
 //! Renews each lease after a third of its term.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use tokio::time::{sleep, timeout_at};
 
 use super::format::millis;
 use super::lease::Renewal;
-use super::net::{Fault, Lane, Request};
+use super::net::{Lane, Request};
 use super::{Fleet, scripts};
 
 /// The least time between two rounds.
 const REST: Duration = Duration::from_millis(5);
-/// How many leases one script renews, at least and at most. Fewer get a script each.
-const LOT: (usize, usize) = (4, 32);
+/// The most leases that one script renews.
+const GROUP: usize = 32;
 
 impl Fleet {
     pub(super) async fn renew_leases(self: &Arc<Self>) {
-        // A proxy in front of shards passes for one server, yet refuses a script on several keys.
-        let refuses_lots = Arc::new(AtomicBool::new(false));
         loop {
             let (mut due, next) = self.leases.take_due(Instant::now());
             for renewal in &mut due {
                 renewal.term = self.leases.term(renewal.life);
             }
-            let has_shards = self.router.is_cluster() || refuses_lots.load(Relaxed);
-            for lot in due.chunks(LOT.1) {
-                if has_shards || lot.len() < LOT.0 {
-                    self.renew_each(lot);
+            for group in due.chunks(GROUP) {
+                if self.may_group(group.len()) {
+                    tokio::spawn(self.clone().renew_group(group.into()));
                 } else {
-                    tokio::spawn(self.clone().renew_lot(lot.into(), refuses_lots.clone()));
+                    self.renew_each(group);
                 }
             }
             let rescheduled = self.leases.rescheduled.notified();
@@ -52,31 +48,31 @@ impl Fleet {
     async fn renew(self: Arc<Self>, renewal: Renewal) {
         let (router, deadline) = (&self.router, self.router.deadline());
         let (key, arguments) = (&renewal.name.hash, arguments(&renewal));
-        let renewed = router.run(Lane::Upkeep, &scripts::RENEW, key, arguments, &deadline);
+        let renewed = router.run(Lane::Upkeep, &scripts::RENEW.one, key, arguments, &deadline);
         if renewed.await != Ok(false) {
             self.leases.renew_again(renewal);
         }
     }
 
-    async fn renew_lot(self: Arc<Self>, lot: Vec<Renewal>, refuses_lots: Arc<AtomicBool>) {
-        let keys: Vec<_> = lot.iter().map(|renewal| &*renewal.name.hash).collect();
-        let arguments: Vec<_> = lot.iter().map(arguments).collect();
-        let request = Request::script(&scripts::RENEW_LOT, &keys, arguments);
+    async fn renew_group(self: Arc<Self>, group: Vec<Renewal>) {
+        let keys: Vec<_> = group.iter().map(|renewal| &*renewal.name.hash).collect();
+        let arguments: Vec<_> = group.iter().map(arguments).collect();
+        let request = Request::script(&scripts::RENEW.many, &keys, arguments);
         let renew = async {
             let link = self.router.node_for("")?.link()?;
             link.commands.ask::<Vec<bool>>(request).await
         };
         match renew.await {
             Ok(renewed) => {
-                let held = lot.into_iter().zip(renewed).filter(|(_, is_held)| *is_held);
+                let held = group
+                    .into_iter()
+                    .zip(renewed)
+                    .filter(|(_, is_held)| *is_held);
                 held.for_each(|(renewal, _)| self.leases.renew_again(renewal));
             }
             Err(fault) => {
-                if matches!(fault, Fault::Refused(reply) if reply.starts_with("ERR") || reply.starts_with("CROSSSLOT"))
-                {
-                    refuses_lots.store(true, Relaxed);
-                }
-                self.renew_each(&lot);
+                self.note_refusal(&fault);
+                self.renew_each(&group);
             }
         }
     }

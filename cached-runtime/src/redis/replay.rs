@@ -5,14 +5,11 @@
 
 use std::time::Duration;
 
-use futures_util::future::join_all;
 use tokio::time::Instant;
 
 use super::Fleet;
-use super::backlog::Progress;
-use super::erase::PIPELINE;
-use super::net::Fault;
-use crate::tier::Notice;
+use super::backlog::{Change, Stage};
+use super::erase::batches;
 
 const SHORTEST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(30);
@@ -36,18 +33,17 @@ impl<'a> Replayer<'a> {
     /// Sends what is owed, as far as Redis takes it.
     pub(super) async fn round(&mut self) {
         let fleet = self.fleet;
-        let needs_scan =
-            |(notice, progress): &(Notice, Progress)| notice.is_wide() && !progress.removed;
-        let (scans, others): (Vec<_>, _) =
-            fleet.backlog.pending().into_iter().partition(needs_scan);
-        fleet.replay(&others).await;
+        let needs_scan = |change: &Change| change.notice.is_wide() && change.stage == Stage::Owed;
+        let (pending, serial) = fleet.backlog.pending();
+        let (scans, others): (Vec<_>, _) = pending.into_iter().partition(needs_scan);
+        fleet.replay(others, serial).await;
         fleet.leases.release_orphans(fleet).await;
 
         let nodes = fleet.router.nodes();
         let can_finish = !nodes.is_empty() && nodes.iter().all(|node| node.link().is_ok());
         let is_due = Instant::now() >= self.next_scan || fleet.leases.is_closed();
         if !scans.is_empty() && can_finish && is_due {
-            if fleet.replay(&scans).await {
+            if fleet.replay(scans, serial).await {
                 self.pause = SHORTEST_PAUSE;
             } else {
                 self.next_scan = Instant::now() + self.pause;
@@ -59,25 +55,16 @@ impl<'a> Replayer<'a> {
 
 impl Fleet {
     /// Says whether all went through.
-    async fn replay(&self, pending: &[(Notice, Progress)]) -> bool {
+    async fn replay(&self, mut changes: Vec<Change>, serial: u64) -> bool {
         let mut all = true;
-        for chunk in pending.chunks(PIPELINE) {
-            let each = chunk
-                .iter()
-                .map(|(notice, progress)| self.replay_one(notice, *progress));
-            all &= join_all(each).await.iter().all(Result::is_ok);
+        for batch in batches(&mut changes) {
+            // This process forgot when the first attempt failed, and has taken nothing covered since.
+            let sent = self.send(batch, &|_| (), &self.router.deadline()).await;
+            self.backlog.note_progress(batch, serial);
+            all &= sent.is_ok();
+            // With a master down nothing above waits, and this thread has the connections to serve.
+            tokio::task::yield_now().await;
         }
         all
-    }
-
-    async fn replay_one(&self, notice: &Notice, progress: Progress) -> Result<(), Fault> {
-        if !progress.removed {
-            self.remove(notice, &self.router.deadline()).await?;
-            self.backlog.removed(notice, progress);
-        }
-        // This process forgot when the first attempt failed, and has taken nothing covered since.
-        self.tell(notice, &|| (), &self.router.deadline()).await?;
-        self.backlog.announced(notice, progress);
-        Ok(())
     }
 }

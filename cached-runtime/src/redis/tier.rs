@@ -6,6 +6,8 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 use tokio::sync::Semaphore;
 
+use super::backlog::{Change, Stage};
+use super::erase::batches;
 use super::log::Heard;
 use super::net::Fault;
 use super::session::Session;
@@ -21,6 +23,7 @@ const CHANGES: usize = 1024;
 
 pub(crate) struct RedisTier {
     fleet: Running,
+    listener: Weak<dyn Listener>,
     changes: Semaphore,
 }
 
@@ -30,6 +33,7 @@ impl RedisTier {
         listener: Weak<dyn Listener>,
     ) -> Result<Self, Error> {
         let window = settings.gap_window;
+        let kept = listener.clone();
         let on_heard = move |fleet: &Fleet, heard| match (listener.upgrade(), heard) {
             (Some(listener), Heard::Notice { notice, from }) if from != fleet.member => {
                 listener.forget(&notice, Audience::ALL)
@@ -48,27 +52,29 @@ impl RedisTier {
             ))),
             (fleet, _) => Ok(Self {
                 fleet,
+                listener: kept,
                 changes: Semaphore::new(CHANGES),
             }),
         }
     }
 
-    /// Runs a change, and leaves `notice` in the backlog unless it succeeds.
-    fn attempt<'a, T, F>(
-        &'a self,
-        notice: Notice,
-        change: impl FnOnce(&'a Arc<Fleet>, Notice) -> F + Send + 'a,
-    ) -> BoxFuture<'a, Result<T, Error>>
-    where
-        F: Future<Output = Result<T, Fault>> + Send,
-    {
-        Box::pin(async move {
-            let attempt = self.fleet.0.backlog.attempt(&notice);
-            let _turn = self.changes.acquire().await;
-            let result = change(&self.fleet.0, notice).await?;
-            attempt.done();
-            Ok(result)
-        })
+    /// Runs one change, and leaves `notice` in the backlog unless it succeeds.
+    async fn attempt<T>(
+        &self,
+        notice: &Notice,
+        forget: Forget<'_>,
+        change: impl Future<Output = Result<T, Fault>>,
+    ) -> Result<T, Error> {
+        let mut attempt = self.fleet.0.backlog.attempt(vec![notice.clone()], forget);
+        let _turn = self.changes.acquire().await;
+        let result = change.await?;
+        attempt.changes[0].stage = Stage::Done;
+        Ok(result)
+    }
+
+    fn is_unshared(&self, notice: &Notice) -> bool {
+        let listener = self.listener.upgrade();
+        matches!((notice, listener), (Notice::Function(name), Some(listener)) if listener.is_unshared(name))
     }
 }
 
@@ -77,29 +83,40 @@ impl Tier for RedisTier {
         Box::new(Session::new(&self.fleet.0, &context))
     }
 
-    fn erase<'a>(
+    fn invalidate<'a>(
         &'a self,
-        notice: Notice,
+        notices: Vec<Notice>,
         forget: Forget<'a>,
-    ) -> BoxFuture<'a, Result<bool, Error>> {
-        self.attempt(notice, move |fleet, notice| async move {
-            fleet.erase(&notice, forget).await
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move {
+            let (fleet, mut result) = (&self.fleet.0, Ok(()));
+            let mut attempt = fleet.backlog.attempt(notices, forget);
+            for batch in batches(&mut attempt.changes) {
+                let _turn = self.changes.acquire_many(batch.len() as u32).await;
+                result = result.and(match batch {
+                    [one] if self.is_unshared(&one.notice) => {
+                        fleet.send_unshared(one, forget).await
+                    }
+                    _ => fleet.send(batch, forget, &fleet.router.deadline()).await,
+                });
+            }
+            Ok(result?)
         })
     }
 
-    fn erase_unshared<'a>(
-        &'a self,
-        notice: Notice,
-        forget: Forget<'a>,
-    ) -> BoxFuture<'a, Result<(), Error>> {
-        self.attempt(notice, move |fleet, notice| async move {
-            fleet.erase_unshared(&notice, forget).await
+    fn erase(&self, notice: Notice) -> BoxFuture<'_, Result<bool, Error>> {
+        Box::pin(async move {
+            let erase = self.fleet.0.erase(&notice);
+            self.attempt(&notice, &|_| (), erase).await
         })
     }
 
     fn announce(&self, notice: Notice) -> BoxFuture<'_, Result<(), Error>> {
-        self.attempt(notice, |fleet, notice| async move {
-            fleet.announce(&notice, &fleet.router.deadline()).await
+        Box::pin(async move {
+            let (fleet, notices) = (&self.fleet.0, [&notice]);
+            let deadline = fleet.router.deadline();
+            let announce = fleet.announce(&notices, &deadline);
+            self.attempt(&notice, &|_| (), announce).await
         })
     }
 
@@ -108,21 +125,21 @@ impl Tier for RedisTier {
         notice: Notice,
         context: KeyContext<'a>,
         entry: &'a mut Entry,
-        forget: &'a (dyn Fn(&Entry) + Sync),
+        keep: &'a (dyn Fn(&Entry) + Sync),
+        forget: Forget<'a>,
     ) -> BoxFuture<'a, Result<(), Error>> {
-        self.attempt(notice, move |fleet, notice| async move {
+        let (fleet, mut change) = (&self.fleet.0, [Change::new(notice.clone())]);
+        let set = async move {
             let (mut session, deadline) = (Session::new(fleet, &context), fleet.router.deadline());
             let is_possible = session.is_possible() && !fleet.leases.is_closed();
-            let is_stored = match is_possible.then(|| session.encode(entry)).flatten() {
-                Some(bytes) => session.overwrite(entry, &bytes, &deadline).await?,
-                None => false,
-            };
-            let forget = || forget(entry);
-            match is_stored {
-                true => fleet.tell(&notice, &forget, &deadline).await,
-                false => fleet.erase(&notice, &forget).await.map(drop),
+            if let Some(bytes) = is_possible.then(|| session.encode(entry)).flatten()
+                && session.overwrite(entry, &bytes, &deadline).await?
+            {
+                change[0].stage = Stage::Removed;
             }
-        })
+            fleet.send(&mut change, &|_| keep(entry), &deadline).await
+        };
+        Box::pin(async move { self.attempt(&notice, forget, set).await })
     }
 
     fn share(&self, origin: Arc<dyn Sharer>) {

@@ -33,6 +33,14 @@ impl<'a> Audience<'a> {
         except: None,
     };
 
+    /// Without Redis, a `Cache` has nothing to do with others of its name.
+    pub(crate) fn kin_of(spec: &'a Spec) -> Self {
+        Self {
+            kin: Some(spec),
+            except: None,
+        }
+    }
+
     pub(crate) fn except(self, spec: &'a Spec) -> Self {
         Self {
             except: Some(spec),
@@ -85,40 +93,39 @@ impl KeyContext<'_> {
 }
 
 /// Drops in this process what a notice names.
-pub(crate) type Forget<'a> = &'a (dyn Fn() + Sync);
+pub(crate) type Forget<'a> = &'a (dyn Fn(&Notice) + Sync);
 
 /// If the future of a change fails or is dropped, the change is replayed later as a removal, and
 /// until then the keys that it covers get [`Answer::Unavailable`].
 pub(crate) trait Tier: Send + Sync {
     fn session(&self, context: KeyContext<'_>) -> Box<dyn Session>;
 
-    /// Removes what the notice names and what was made from that, and tells the other processes.
-    /// Gives `false`, and tells nobody, for a [`Notice::Value`] that was already gone.
+    /// Removes what the notices name and what was made from that, and tells the other processes.
     ///
-    /// It calls `forget` each time that it has told them, which must drop the same in this process.
-    fn erase<'a>(
+    /// It calls `forget` for a notice each time that it has told them, or else when it leaves the
+    /// notice to be replayed.
+    fn invalidate<'a>(
         &'a self,
-        notice: Notice,
-        forget: Forget<'a>,
-    ) -> BoxFuture<'a, Result<bool, Error>>;
-
-    /// The same for a function that [`Listener::is_unshared`], but it tells them before it scans.
-    fn erase_unshared<'a>(
-        &'a self,
-        notice: Notice,
+        notices: Vec<Notice>,
         forget: Forget<'a>,
     ) -> BoxFuture<'a, Result<(), Error>>;
+
+    /// The same for a notice that hits no name, and which the caller applies to this process. Gives
+    /// `false`, and tells nobody, for a [`Notice::Value`] that was already gone.
+    fn erase(&self, notice: Notice) -> BoxFuture<'_, Result<bool, Error>>;
 
     /// Only tells the other processes, of a notice that hits no name.
     fn announce(&self, notice: Notice) -> BoxFuture<'_, Result<(), Error>>;
 
-    /// Overwrites a key and fences its loads, and then goes on as [`Self::erase`] does.
+    /// Overwrites a key and fences its loads, and then goes on as [`Self::invalidate`] does. Each
+    /// time that it has told the others it calls `keep`, and `forget` only if it fails or is dropped.
     fn set<'a>(
         &'a self,
         notice: Notice,
         context: KeyContext<'a>,
         entry: &'a mut Entry,
-        forget: &'a (dyn Fn(&Entry) + Sync),
+        keep: &'a (dyn Fn(&Entry) + Sync),
+        forget: Forget<'a>,
     ) -> BoxFuture<'a, Result<(), Error>>;
 
     /// Counts this process among those that use an origin, and keeps that told of its place.

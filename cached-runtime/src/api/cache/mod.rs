@@ -11,6 +11,7 @@ use serde::Serialize;
 
 pub use builder::CacheBuilder;
 
+use crate::api::invalidation::Invalidation;
 use crate::api::typed::{Body, EngineHandle, Fallible, Inline, Single};
 use crate::base::key::{Key, KeyWriter};
 use crate::model::Entry;
@@ -179,7 +180,7 @@ where
         &self,
         key: &K,
     ) -> impl Future<Output = Result<(), Error>> + Send + use<K, V, E> {
-        self.0.handle.engine().clone().invalidate(key_of(key))
+        Invalidation::of_keys(&self.0.handle.engine(), &[key_of(key)]).into_future()
     }
 
     /// Invalidates every key.
@@ -187,7 +188,7 @@ where
     /// # Errors
     /// As for [`Call::invalidate`].
     pub fn invalidate_all(&self) -> impl Future<Output = Result<(), Error>> + Send + use<K, V, E> {
-        self.0.handle.engine().clone().invalidate_all()
+        Invalidation::of_function(&self.0.handle.engine()).into_future()
     }
 }
 

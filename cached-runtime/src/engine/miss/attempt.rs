@@ -260,7 +260,7 @@ impl Attempt {
         // A failure is replayed later, and `refresh` has no way to report it.
         let tell = async {
             match commit {
-                Commit::Local => drop(tier.erase(notice.clone(), &|| ()).await),
+                Commit::Local => drop(tier.erase(notice.clone()).await),
                 Commit::Stored | Commit::Refused => drop(tier.announce(notice.clone()).await),
             }
         };

@@ -1,19 +1,6 @@
--- Invalidates: deletes the hash, which fences its loads. Given the id of a value, in whichever
--- version, it deletes only that, and says whether it was there.
-local id = ARGV[2]
+-- Invalidates a key or a tag. Deleting a key's hash fences its loads, and the message wakes its waiters.
+local key = KEYS[1]
 
-if id == '' then
-  redis.call('DEL', key)
-  wake_waiters()
-  return 1
-end
-for _, field in ipairs(redis.call('HKEYS', key)) do
-  local prefix, seat = string.match(field, '^(.*:)meta(2?)$')
-  version = prefix
-  if prefix and read_seat(seat).id == id then
-    clear_seat(seat)
-    settle()
-    return 1
-  end
-end
-return 0
+redis.call('DEL', key)
+redis.call('SPUBLISH', key, '')
+return 1

@@ -1,5 +1,6 @@
 #!lua flags=allow-oom
--- Gives the last id of the invalidation log and the time, after appending ARGV if there is any.
+-- Gives the last id of the invalidation log and the time, after appending an entry for every eight
+-- words of ARGV.
 --
 -- An id is <when the stream was made>-<a count from 1>, so a reader can tell exactly whether it has
 -- missed an entry, or the stream has been lost and made anew.
@@ -14,9 +15,9 @@ if not last then
   redis.call('DEL', key)
   last = redis.call('XADD', key, now .. '-1', 'at', now, 'op', 'start')
 end
-if #ARGV > 0 then
-  local next_id = string.match(last, '^%d+') .. '-*'
-  last = redis.call('XADD', key, 'MAXLEN', '~', LENGTH, next_id, 'at', now, unpack(ARGV))
+local next_id = string.match(last, '^%d+') .. '-*'
+for first = 1, #ARGV, 8 do
+  last = redis.call('XADD', key, 'MAXLEN', '~', LENGTH, next_id, 'at', now, unpack(ARGV, first, math.min(first + 7, #ARGV)))
 end
 if redis.call('PTTL', key) < LIFE / 2 then redis.call('PEXPIRE', key, LIFE) end
 return {last, now}

@@ -1,4 +1,5 @@
-//! The Lua scripts. Each but `RENEW_LOT` touches one key, so each works on a Cluster.
+//! The Lua scripts. Each touches one key, so each works on a Cluster. A [`BulkScript`] has a second
+//! form for many keys.
 //!
 //! A script that needs the time writes `redis.call('TIME')`, letter for letter: see [`Script`].
 
@@ -6,30 +7,44 @@ use std::sync::LazyLock;
 
 use cached_redis::Script;
 
+/// A script for one key, and the same for each of many keys, which gives an array of its replies.
+pub(super) struct BulkScript {
+    pub(super) one: Script,
+    pub(super) many: Script,
+}
+
+impl BulkScript {
+    fn new(source: &str) -> Self {
+        // The flags must stay on the first line.
+        let flags = source.find('\n').filter(|_| source.starts_with("#!"));
+        let (flags, body) = source.split_at(flags.map_or(0, |end| end + 1));
+        let each = include_str!("each.lua");
+        let many = format!("{flags}local function one(KEYS, ARGV)\n{body}end\n{each}");
+        Self {
+            one: Script::new(source),
+            many: Script::new(&many),
+        }
+    }
+}
+
 macro_rules! scripts {
-    ($($name:ident = $($file:literal),+;)*) => {$(
-        pub(super) static $name: LazyLock<Script> =
-            LazyLock::new(|| Script::new(concat!($(include_str!($file)),+)));
+    ($($name:ident: $kind:ident = $($file:literal),+;)*) => {$(
+        pub(super) static $name: LazyLock<$kind> =
+            LazyLock::new(|| $kind::new(concat!($(include_str!($file)),+)));
     )*};
 }
 
 scripts! {
-    LOOK = "hash.lua", "look.lua";
-    RENEW = "hash.lua", "renew.lua";
-    COMMIT = "hash.lua", "commit.lua";
-    RELEASE = "hash.lua", "release.lua";
-    ERASE = "hash.lua", "erase.lua";
-    TAG = "tag.lua";
-    SHARE = "share.lua";
-    TAKE = "take.lua";
-    KILL = "kill.lua";
-    LOG = "log.lua";
-    PROBE = "probe.lua";
+    LOOK: Script = "hash.lua", "look.lua";
+    RENEW: BulkScript = "hash.lua", "renew.lua";
+    COMMIT: Script = "hash.lua", "commit.lua";
+    RELEASE: Script = "hash.lua", "release.lua";
+    ERASE: BulkScript = "erase.lua";
+    ERASE_VALUE: Script = "hash.lua", "erase_value.lua";
+    TAG: Script = "tag.lua";
+    SHARE: Script = "share.lua";
+    TAKE: BulkScript = "take.lua";
+    KILL: BulkScript = "kill.lua";
+    LOG: Script = "log.lua";
+    PROBE: Script = "probe.lua";
 }
-
-pub(super) static RENEW_LOT: LazyLock<Script> = LazyLock::new(|| {
-    let (one, each) = (RENEW.source(), include_str!("renew_lot.lua"));
-    Script::new(&format!(
-        "local function renew(KEYS, ARGV)\n{one}end\n{each}"
-    ))
-});

@@ -33,7 +33,7 @@ impl Session {
         mut want: Want,
         deadline: &Deadline,
     ) -> Result<Answer, Fault> {
-        self.look_began = (Moment::now(), self.fleet.backlog.drains());
+        self.look_began = (Moment::now(), self.fleet.backlog.prunings());
         if !self.is_possible() {
             return Err(Fault::Down);
         }

@@ -41,7 +41,7 @@ pub(super) struct Session {
     /// The same tags' tokens in this process, which die when an invalidation is heard of.
     local_tags: Tags,
     registry: Arc<TokenRegistry>,
-    /// When the present look began: among the invalidations, and by the backlog's drains.
+    /// When the present look began: among the invalidations, and by the backlog's prunings.
     look_began: (Moment, u64),
     /// `None` until the tags' tokens have been read, and for a function without tags.
     stamp: Option<Stamp>,

@@ -159,13 +159,14 @@ impl Session {
         list: &DependencyList,
         deadline: &Deadline,
     ) -> Result<Option<Dependencies>, Fault> {
-        let ((since, drains), names) = (self.look_began, list.tokens.iter().map(|(_, name)| name));
+        let ((since, prunings), names) =
+            (self.look_began, list.tokens.iter().map(|(_, name)| name));
         if self
             .fleet
             .check(&list.tokens, self.lane, deadline)
             .await?
             .contains(&false)
-            || self.fleet.backlog.covers_any(names.clone(), drains)
+            || self.fleet.backlog.covers_any(names.clone(), prunings)
         {
             return Ok(None);
         }

@@ -54,7 +54,7 @@ impl Scripts {
             ("renew", on_hash(script!("renew.lua"))),
             ("commit", on_hash(script!("commit.lua"))),
             ("release", on_hash(script!("release.lua"))),
-            ("erase", on_hash(script!("erase.lua"))),
+            ("erase", script!("erase.lua").into()),
             ("log", script!("log.lua").into()),
             ("take", script!("take.lua").into()),
             ("kill", script!("kill.lua").into()),

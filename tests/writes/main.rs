@@ -1,0 +1,11 @@
+//! Writes as services make them: in bulk, from cancelled handlers, and with lagging replicas. The
+//! `fleet` modules need Redis, and `replica` needs PostgreSQL too.
+#![cfg(feature = "redis")]
+
+mod after;
+mod bulk;
+mod fleet_bulk;
+#[allow(dead_code, reason = "tests/fleet uses the rest")]
+#[path = "../fleet/support/simulated.rs"]
+mod simulated;
+mod support;
