@@ -39,7 +39,7 @@ pub use deployment::{Deployment, Options};
 pub use imitation::Imitation;
 pub use monitor::Monitor;
 pub use port::Port;
-pub use postgres::Postgres;
+pub use postgres::{Pooler, Postgres};
 pub use process::{Process, Signal};
 pub use proxy::{Direction, Proxy};
 pub use redis;

@@ -1,6 +1,7 @@
 //! A PostgreSQL server.
 
-use std::os::unix::fs::chown;
+use std::fs::Permissions;
+use std::os::unix::fs::{PermissionsExt, chown};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -8,7 +9,7 @@ use std::sync::Mutex;
 use std::{env, fs};
 
 use crate::process::output;
-use crate::{Port, Process, Scratch, Signal, wait_until};
+use crate::{Certificates, Port, Process, Scratch, Signal, wait_until};
 
 /// A PostgreSQL server on a new database, whose superuser `postgres` needs no password.
 #[derive(Debug)]
@@ -34,7 +35,88 @@ impl Postgres {
 
     /// Starts a server with more lines of `postgresql.conf`, such as `max_connections = 200`.
     pub fn start_with(settings: &[&str]) -> Self {
-        let instance = Instance::create(settings);
+        let instance = Instance::reserve();
+        let options = [
+            "--username=postgres",
+            "--auth=trust",
+            "--encoding=UTF8",
+            "--no-locale",
+            "--no-sync",
+        ];
+        output(instance.command("initdb").args(options));
+        Self::launch(instance, settings)
+    }
+
+    /// Starts a streaming standby of this server, with more lines of `postgresql.conf`, such as
+    /// `recovery_min_apply_delay = '1s'`.
+    pub fn start_standby(&self, settings: &[&str]) -> Self {
+        let instance = Instance::reserve();
+        let options = ["--write-recovery-conf", "--checkpoint=fast", "--no-sync"];
+        let mut copy = instance.command("pg_basebackup");
+        output(copy.args(options).args(["--dbname", &self.url()]));
+        Self::launch(instance, settings)
+    }
+
+    /// Makes a standby a primary, and returns once it takes writes.
+    pub fn promote(&self) {
+        assert_eq!(self.sql("SELECT pg_promote()"), "t");
+    }
+
+    /// Starts a server that offers TLS, and checks a client's certificate if `pg_hba.conf` says so.
+    pub fn start_with_tls(certificates: &Certificates) -> Self {
+        let server = Self::start();
+        for (name, source) in [
+            ("ca.pem", certificates.ca_file()),
+            ("server.crt", certificates.certificate_file()),
+            ("server.key", certificates.key_file()),
+        ] {
+            let pem = fs::read_to_string(source).expect("cannot read a certificate");
+            server.instance.write(&format!("data/{name}"), &pem);
+        }
+        server
+            .instance
+            .configure(&["ssl = on", "ssl_ca_file = 'ca.pem'"]);
+        server.restart();
+        server
+    }
+
+    /// Restarts it with these lines of `pg_hba.conf` for every user but `postgres`.
+    pub fn authenticate(&self, rules: &str) {
+        let rules = format!("host all postgres 127.0.0.1/32 trust\n{rules}\n");
+        self.instance.write("data/pg_hba.conf", &rules);
+        self.restart();
+    }
+
+    /// Starts PgBouncer in front of it, in transaction mode, with two connections to the server.
+    pub fn start_pooler(&self) -> Pooler {
+        let instance = Instance::reserve();
+        let config = format!(
+            "[databases]\n* = host=127.0.0.1 port={} user=postgres\n\
+             [pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {}\nunix_socket_dir =\n\
+             auth_type = any\npool_mode = transaction\ndefault_pool_size = 2\n\
+             server_round_robin = 1\n",
+            self.port(),
+            instance.port,
+        );
+        instance.write("pgbouncer.ini", &config);
+        // Debian keeps it off an ordinary user's PATH.
+        let debian = Some("/usr/sbin/pgbouncer").filter(|path| Path::new(path).exists());
+        let mut command = instance.as_owner(debian.unwrap_or("pgbouncer").as_ref());
+        let log = instance.folder.join("log");
+        let process = Process::spawn_logged(command.arg("pgbouncer.ini"), &log);
+        wait_until("PgBouncer listens", || {
+            let log = fs::read_to_string(&log).unwrap_or_default();
+            assert!(process.is_running(), "PgBouncer ended at start:\n{log}");
+            log.contains("process up")
+        });
+        Pooler {
+            _process: process,
+            instance,
+        }
+    }
+
+    fn launch(instance: Instance, settings: &[&str]) -> Self {
+        instance.configure(settings);
         let server = Self {
             process: Mutex::new(instance.launch()),
             instance,
@@ -62,7 +144,7 @@ impl Postgres {
 
     /// The URL for a client.
     pub fn url(&self) -> String {
-        format!("postgres://postgres@127.0.0.1:{}/postgres", self.port())
+        self.instance.url()
     }
 
     /// What the server has logged.
@@ -89,6 +171,13 @@ impl Postgres {
         process.wait();
     }
 
+    /// Ends it with no checkpoint, so that the next start must recover.
+    pub fn crash(&self) {
+        let process = self.process.lock().unwrap();
+        process.signal(Signal::QUIT);
+        process.wait();
+    }
+
     /// Stops it if it runs, and starts it again on the same data.
     pub fn restart(&self) {
         self.stop();
@@ -97,8 +186,22 @@ impl Postgres {
     }
 }
 
+/// PgBouncer, from [`Postgres::start_pooler`].
+#[derive(Debug)]
+pub struct Pooler {
+    _process: Process,
+    instance: Instance,
+}
+
+impl Pooler {
+    /// The URL for a client.
+    pub fn url(&self) -> String {
+        self.instance.url()
+    }
+}
+
 impl Instance {
-    fn create(settings: &[&str]) -> Self {
+    fn reserve() -> Self {
         let id = |flag| {
             output(Command::new("id").args([flag, "nobody"]))
                 .parse()
@@ -113,31 +216,46 @@ impl Instance {
             folder: Scratch::create(),
             owner,
         };
-        if let Some((user, group)) = owner {
-            chown(instance.folder.path(), Some(user), Some(group))
-                .expect("cannot hand the folder over");
-        }
-        let options = [
-            "--username=postgres",
-            "--auth=trust",
-            "--encoding=UTF8",
-            "--no-locale",
-            "--no-sync",
-        ];
-        output(instance.command("initdb").args(options));
-        let config = format!(
-            "listen_addresses = '127.0.0.1'\nport = {}\nunix_socket_directories = ''\nfsync = off\n{}\n",
-            instance.port,
-            settings.join("\n"),
-        );
-        fs::write(instance.folder.join("data/postgresql.conf"), config)
-            .expect("cannot write postgresql.conf");
+        instance.hand_over(instance.folder.path());
         instance
     }
 
+    fn url(&self) -> String {
+        format!("postgres://postgres@127.0.0.1:{}/postgres", self.port)
+    }
+
+    fn hand_over(&self, path: &Path) {
+        if let Some((user, group)) = self.owner {
+            chown(path, Some(user), Some(group)).expect("cannot hand a file over");
+        }
+    }
+
+    /// Writes a file that only the server can read, as it demands of a key.
+    fn write(&self, name: &str, contents: &str) {
+        let path = self.folder.join(name);
+        fs::write(&path, contents).expect("cannot write the server's file");
+        fs::set_permissions(&path, Permissions::from_mode(0o600)).expect("cannot set its mode");
+        self.hand_over(&path);
+    }
+
+    fn configure(&self, settings: &[&str]) {
+        let config = format!(
+            "listen_addresses = '127.0.0.1'\nport = {}\nunix_socket_directories = ''\nfsync = off\n{}\n",
+            self.port,
+            settings.join("\n"),
+        );
+        self.write("data/postgresql.conf", &config);
+    }
+
     fn command(&self, program: &str) -> Command {
-        let mut command = Command::new(self.binaries.join(program));
-        command.args(["-D", "data"]).current_dir(self.folder.path());
+        let mut command = self.as_owner(&self.binaries.join(program));
+        command.args(["-D", "data"]);
+        command
+    }
+
+    fn as_owner(&self, program: &Path) -> Command {
+        let mut command = Command::new(program);
+        command.current_dir(self.folder.path());
         if let Some((user, group)) = self.owner {
             command.uid(user).gid(group);
         }

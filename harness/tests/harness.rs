@@ -201,3 +201,14 @@ fn nothing_outlives_a_parent_that_is_killed() {
     parent.kill();
     wait_until("servers and folders are gone", || left() == [false; 3]);
 }
+
+#[test]
+fn a_standby_follows_its_primary_until_it_is_promoted() {
+    let primary = Postgres::start();
+    primary.sql("CREATE TABLE t (n int)");
+    let standby = primary.start_standby(&["recovery_min_apply_delay = '100ms'"]);
+    primary.sql("INSERT INTO t VALUES (1)");
+    wait_until("the row arrives", || standby.sql("TABLE t") == "1");
+    standby.promote();
+    assert_eq!(standby.sql("INSERT INTO t VALUES (2) RETURNING n"), "2");
+}
