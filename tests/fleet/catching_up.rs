@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use harness::{Direction, Proxy, wait_until, wait_within};
+use harness::{Direction, Proxy, wait_within};
 
 use crate::support::*;
 
@@ -33,7 +33,6 @@ fn assert_catches_up_after(fault: fn(&Proxy)) {
     );
 
     proxy.heal();
-    // Peeks, since a call might set off a recheck, which would hide a failure to catch up.
     wait_within(CATCH_UP, "it has caught up", || {
         missed
             .iter()
@@ -91,8 +90,9 @@ fn a_process_that_started_without_redis_learns_of_invalidations_sent_meanwhile()
 }
 
 /// The process misses an invalidation, and `lose` then removes that message from Redis.
-fn assert_rechecks_its_copies_after(lose: fn(&Fleet, &Member)) {
-    let fleet = Fleet::of(product);
+fn assert_ends_its_copies_after(lose: fn(&Fleet, &Member)) {
+    let mut fleet = Fleet::of(product);
+    fleet.setup.gap_window = Some(ms(200));
     let [sender] = fleet.members();
     let (member, proxy) = fleet.proxied();
     assert_eq!(member.get("k"), "v1");
@@ -101,20 +101,12 @@ fn assert_rechecks_its_copies_after(lose: fn(&Fleet, &Member)) {
     sender.invalidate("k").unwrap();
     lose(&fleet, &sender);
     proxy.heal();
-    wait_until("the copy is rechecked", || {
-        let served = member.served("k");
-        assert_eq!(
-            served.source,
-            Source::Memory,
-            "no caller waits for the recheck"
-        );
-        served.text() == "v2"
-    });
+    member.comes_to_serve("k", "v2");
 }
 
 #[test]
-fn a_process_that_missed_more_than_redis_keeps_rechecks_its_copies_on_use() {
-    assert_rechecks_its_copies_after(|fleet, sender| {
+fn a_process_that_missed_more_than_redis_keeps_ends_its_copies() {
+    assert_ends_its_copies_after(|fleet, sender| {
         sender.invalidate("another").unwrap();
         fleet
             .redis
@@ -123,13 +115,13 @@ fn a_process_that_missed_more_than_redis_keeps_rechecks_its_copies_on_use() {
 }
 
 #[test]
-fn a_process_that_finds_redis_emptied_rechecks_its_copies_on_use() {
-    assert_rechecks_its_copies_after(|fleet, _| fleet.redis.run(&["FLUSHALL"]));
+fn a_process_that_finds_redis_emptied_ends_its_copies() {
+    assert_ends_its_copies_after(|fleet, _| fleet.redis.run(&["FLUSHALL"]));
 }
 
 #[test]
-fn a_process_that_finds_a_new_and_longer_log_rechecks_its_copies_on_use() {
-    assert_rechecks_its_copies_after(|fleet, sender| {
+fn a_process_that_finds_a_new_and_longer_log_ends_its_copies() {
+    assert_ends_its_copies_after(|fleet, sender| {
         fleet.redis.run(&["FLUSHALL"]);
         assert_eq!(sender.invalidate_each(&keys("another", 20)), 20);
     });
@@ -149,7 +141,8 @@ fn broadcasts_go_on_after_a_flush() {
 
 #[test]
 fn a_process_notices_a_log_that_was_rolled_back_and_has_grown_again() {
-    let fleet = Fleet::of(local_product);
+    let mut fleet = Fleet::of(local_product);
+    fleet.setup.gap_window = Some(ms(200));
     let (member, proxy) = fleet.proxied();
     let [before] = fleet.members();
     fleet.redis.run(&["SAVE"]);

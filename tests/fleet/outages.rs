@@ -215,14 +215,9 @@ fn an_empty_restart_under_ten_thousand_fresh_values_causes_no_burst_of_loads() {
     }
     members[0].hear_from(&members[1]);
     members[1].hear_from(&members[0]);
-    assert!(
-        read_all()
-            .iter()
-            .flatten()
-            .all(|call| call.how() == ("v1", Source::Memory))
-    );
-    // Each process rechecks ten copies a second.
-    let allowed = members.len() * 10 * (start.elapsed().as_secs() as usize + 2);
+    assert!(read_all().iter().flatten().all(|call| call.text() == "v1"));
+    // Each process's copies end evenly over a minute.
+    let allowed = members.len() * keys.len() * (start.elapsed().as_secs() as usize + 1) / 60;
     let loads = fleet.origin.loads() - keys.len();
     assert!(loads <= allowed, "{loads} loads, of {allowed} allowed");
 }

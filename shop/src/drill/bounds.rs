@@ -9,8 +9,8 @@ use super::stage::INSTANCES;
 use super::table::count;
 use crate::service::cached::JITTER;
 
-/// An instance rechecks this many values a second after it may have missed an invalidation.
-const RECHECKS: usize = 10;
+/// When Redis comes back empty, each value in memory ends within so many seconds: `gap_window`.
+const GAP_WINDOW: f64 = 60.0;
 
 pub struct Bound {
     incident: Incident,
@@ -114,14 +114,9 @@ pub fn check(played: &Played, timed: bool) -> Vec<Bound> {
             let ttl = scale.ttl.as_secs_f64();
             let (killed, back) = (scale.outage().start, scale.outage().end);
             let mut bounds = vec![none_cached_failed()];
-            for (when, from, to, rechecks) in [
-                ("during the outage", killed, back, 0),
-                (
-                    "after it",
-                    back,
-                    incident.length(scale),
-                    RECHECKS * INSTANCES,
-                ),
+            for (when, from, to) in [
+                ("during the outage", killed, back),
+                ("after it", back, incident.length(scale)),
             ] {
                 let span = from.as_secs_f64()..to.as_secs_f64();
                 let (rows, seconds) = (
@@ -134,13 +129,32 @@ pub fn check(played: &Played, timed: bool) -> Vec<Bound> {
                     rows.filter(|(_, id)| *id <= scale.products).count(),
                     (pairs as f64 * seconds / ttl).round() as usize,
                 ));
-                let early = early_repeats(ours, ttl * (1.0 - JITTER));
-                bounds.push(at_most(
-                    &format!("Rows {when} that an instance read again within the shortest ttl, against rechecks"),
-                    early.filter(|at| span.contains(at)).count(),
-                    (rechecks as f64 * seconds).ceil() as usize,
-                ));
             }
+            let window = back.as_secs_f64()..back.as_secs_f64() + GAP_WINDOW;
+            let early = early_repeats(ours, ttl * (1.0 - JITTER));
+            let early = early.filter(|(at, _)| *at >= killed.as_secs_f64());
+            let (mut reloads, others): (Vec<_>, Vec<_>) =
+                early.partition(|(at, _)| window.contains(at));
+            let mut seen = HashSet::new();
+            let twice = reloads.iter().filter(|(_, id)| !seen.insert(*id)).count();
+            reloads.retain(|(_, id)| *id <= scale.products);
+            let in_second_from = |start: &(f64, i32)| {
+                let second = start.0..start.0 + 1.0;
+                reloads.iter().filter(|(at, _)| second.contains(at)).count()
+            };
+            bounds.extend([
+                exactly(
+                    "Rows that an instance read again within the shortest ttl, outside the minute after the outage",
+                    others.len(),
+                    0,
+                ),
+                exactly("Rows read early more than once in that minute", twice, 0),
+                at_most(
+                    "Rows on sale read early in its busiest second, against a fifth of them",
+                    reloads.iter().map(in_second_from).max().unwrap_or(0),
+                    (scale.products as usize).div_ceil(5),
+                ),
+            ]);
             bounds
         }
         Incident::SlowDatabase => {
@@ -180,11 +194,11 @@ fn repeats(record: &Record) -> usize {
         .count()
 }
 
-/// The times of reads of a product that the same instance had read less than `gap` before.
-fn early_repeats(record: &Record, gap: f64) -> impl Iterator<Item = f64> {
+/// Each read of a product that the same instance had read less than `gap` before: its time and id.
+fn early_repeats(record: &Record, gap: f64) -> impl Iterator<Item = (f64, i32)> {
     let mut latest = HashMap::new();
     rows(&record.queries).filter_map(move |(query, id)| {
         let previous = latest.insert((query.instance, id), query.at)?;
-        (query.at - previous < gap).then_some(query.at)
+        (query.at - previous < gap).then_some((query.at, id))
     })
 }

@@ -88,7 +88,7 @@ fn a_damaged_list_of_dependencies_makes_a_bad_entry() {
 }
 
 #[test]
-fn what_is_made_from_a_copy_that_may_have_missed_its_notice_is_not_shared() {
+fn what_is_made_from_a_copy_that_may_have_missed_its_notice_ends_within_the_gap_window() {
     #[stampede_cached(ttl = "1h", distributed, skip(db))]
     async fn listing(db: Db) -> Vec<u32> {
         let mut prices = Vec::new();
@@ -98,7 +98,9 @@ fn what_is_made_from_a_copy_that_may_have_missed_its_notice_is_not_shared() {
         prices
     }
     let (redis, db) = (Redis::start(), Db::new());
-    let (writer, (proxy, reader)) = (Simulated::on(&redis), behind_a_proxy(&redis));
+    let (writer, proxy) = (Simulated::on(&redis), Proxy::start(redis.port()));
+    let config = Config::new().redis(redis.url_through(&proxy));
+    let reader = Simulated::with(config.gap_window(std::time::Duration::from_secs(1)));
     (0..100).for_each(|id| _ = reader.run(async { price(db, id).await }));
     proxy.cut();
     (0..100).for_each(|id| edit_in(&writer, db, id));
@@ -108,8 +110,9 @@ fn what_is_made_from_a_copy_that_may_have_missed_its_notice_is_not_shared() {
 
     reader.run(async { listing(db).await });
     let fresh = Simulated::on(&redis);
-    assert_eq!(fresh.run(async { listing(db).await }), [2; 100]);
-    wait_until("the reader has rechecked", || {
-        reader.run(async { listing(db).await }) == [2; 100]
-    });
+    for process in [&fresh, &reader] {
+        wait_until("the old copies have ended", || {
+            process.run(async { listing(db).await }) == [2; 100]
+        });
+    }
 }

@@ -18,6 +18,7 @@ pub struct Setup {
     pub url: Option<String>,
     pub ca_file: Option<PathBuf>,
     pub timeout: Option<Duration>,
+    pub gap_window: Option<Duration>,
     pub max_value_size: Option<usize>,
     /// Which of the fleet's functions this member serves.
     pub build: usize,

@@ -221,6 +221,9 @@ fn config(setup: &Setup) -> Config {
     if let Some(timeout) = setup.timeout {
         config = config.timeout(timeout);
     }
+    if let Some(window) = setup.gap_window {
+        config = config.gap_window(window);
+    }
     if let Some(bytes) = setup.max_value_size {
         config = config.max_value_size(bytes);
     }
