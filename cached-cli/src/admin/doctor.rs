@@ -129,6 +129,11 @@ impl Doctor<'_> {
         if log.is_ok_and(|holder| Arc::ptr_eq(&holder, node)) {
             self.note("log", self.try_log(&link).await);
         }
+        let info = link
+            .commands
+            .ask::<String>(Request::new(("INFO", "memory")));
+        let (verdict, detail) = eviction(&info.await.unwrap_or_default());
+        self.add(verdict, "eviction", detail);
         self.time_round_trip(&link).await;
     }
 
@@ -181,6 +186,38 @@ impl Doctor<'_> {
         let advice = "a load takes up to three, so raise `timeout` for services this far away";
         self.add(Verdict::Warn, "round trip", format!("{detail}; {advice}"));
     }
+}
+
+/// What happens when the server is full, by its `INFO memory`. The library itself needs no `INFO`.
+fn eviction(info: &str) -> (Verdict, String) {
+    let field = |name| info.lines().find_map(|line| line.strip_prefix(name));
+    let policy = field("maxmemory_policy:").unwrap_or("unknown");
+    let (verdict, effect) = match policy.split_once('-').map_or(policy, |(_, order)| order) {
+        _ if field("maxmemory:") == Some("0") => {
+            (Verdict::Ok, "there is no maxmemory, so nothing is evicted")
+        }
+        "ttl" => (
+            Verdict::Ok,
+            "values are evicted before the log of invalidations",
+        ),
+        "lru" | "lfu" => (
+            Verdict::Ok,
+            "the log of invalidations is used each second, so only a very small server evicts it; under volatile-ttl it always goes last",
+        ),
+        "noeviction" => (
+            Verdict::Warn,
+            "once the server is full, new values are not shared, though invalidations still work; use volatile-ttl",
+        ),
+        "random" | "lrm" => (
+            Verdict::Warn,
+            "the log of invalidations may be evicted, and each time every process reloads its values within `gap_window`; use volatile-ttl",
+        ),
+        _ => (
+            Verdict::Ok,
+            "INFO does not tell what a full server evicts; volatile-ttl suits best",
+        ),
+    };
+    (verdict, format!("{policy}: {effect}"))
 }
 
 async fn ask(link: &Link, what: &str, request: Request) -> Result<(), Fault> {

@@ -76,6 +76,31 @@ fn what_works_differently_or_looks_mistyped_passes_with_a_remark() {
 }
 
 #[test]
+fn each_eviction_policy_is_judged_by_what_it_does_to_the_log() {
+    let redis = Redis::start_with(&Options::new().user("app", "hunter2", "~* &* +@all"));
+    let assert_told = |verdict: &str, text: &str| {
+        let findings = Cli::on(&redis).json(&["doctor"]);
+        let found = findings.iter().find(|f| f["check"] == "eviction").unwrap();
+        assert_eq!(found["verdict"], verdict, "{found}");
+        assert!(found["detail"].as_str().unwrap().contains(text), "{found}");
+    };
+    assert_told("ok", "no maxmemory");
+    redis.run(&["CONFIG", "SET", "maxmemory", "100mb"]);
+    for (policy, verdict, text) in [
+        ("volatile-ttl", "ok", "before the log"),
+        ("allkeys-lru", "ok", "very small"),
+        ("volatile-lfu", "ok", "very small"),
+        ("allkeys-random", "warn", "may be evicted"),
+        ("noeviction", "warn", "not shared"),
+    ] {
+        redis.run(&["CONFIG", "SET", "maxmemory-policy", policy]);
+        assert_told(verdict, text);
+    }
+    redis.run(&["ACL", "SETUSER", "app", "-info"]);
+    assert_told("ok", "INFO does not tell");
+}
+
+#[test]
 fn each_tls_variable_mends_the_failure_that_names_it() {
     let certificates = Certificates::naming("DNS:cache.test");
     let [ca, certificate, key] = [
