@@ -50,8 +50,8 @@ pub use cached_runtime::testing;
 #[doc(inline)]
 pub use cached_runtime::{
     BatchCall, Cache, CacheBuilder, Call, Config, Credentials, Error, Handle, Health, Invalidation,
-    Load, Origin, OriginStats, Outcome, Source, Stats, Warm, WarmReport, block_on, depends_on,
-    health, invalidate_function, invalidate_key, invalidate_tag, shutdown, stats, warm,
+    Load, Origin, OriginStats, Outcome, Override, Source, Stats, Warm, WarmReport, block_on,
+    depends_on, health, invalidate_function, invalidate_key, invalidate_tag, shutdown, stats, warm,
 };
 
 /// Makes each snippet of the manual a test.

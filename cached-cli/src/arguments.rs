@@ -3,10 +3,10 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use cached_runtime::__protocol::{Target, is_key};
+use cached_runtime::__protocol::{Rule, Target, is_key};
 use cached_runtime::{Config, Error};
 use clap::builder::NonEmptyStringValueParser;
-use clap::{Parser, Subcommand};
+use clap::{ArgGroup, Args, Parser, Subcommand};
 
 /// Longer than a service's: a person may be far from Redis, and has no origin to fall back on.
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -62,6 +62,8 @@ pub enum Command {
         #[arg(long, global = true)]
         force: bool,
     },
+    /// Turn a function off, cap its age or verify it, for a while; with no function, list the overrides
+    Override(OverrideArguments),
     /// Print the fleet's invalidations, sets and refreshes as they happen
     Watch,
     /// Try all that the library needs of the server, a line each
@@ -87,6 +89,46 @@ pub enum What {
         #[arg(value_parser = NonEmptyStringValueParser::new())]
         function: String,
     },
+}
+
+#[derive(Args)]
+#[command(group = ArgGroup::new("action").multiple(true).requires("function"))]
+pub struct OverrideArguments {
+    /// A function's name, such as shop::product
+    #[arg(value_parser = NonEmptyStringValueParser::new(), requires = "action")]
+    pub function: Option<String>,
+    /// Serve and keep no value; loads are still shared and limited
+    #[arg(long, group = "action")]
+    off: bool,
+    /// Serve no value that is older than this, such as 10s
+    #[arg(long, group = "action", value_name = "AGE", value_parser = duration)]
+    max_age: Option<Duration>,
+    /// Check this share of hits against the origin, such as 0.01
+    #[arg(long, group = "action", value_name = "SHARE")]
+    verify: Option<f64>,
+    /// End the function's override now
+    #[arg(long, group = "action", conflicts_with_all = ["off", "max_age", "verify", "duration"])]
+    pub clear: bool,
+    /// How long it holds
+    #[arg(long = "for", default_value = "1h", value_parser = duration, requires = "function")]
+    pub duration: Duration,
+    /// Apply it even if the name looks like a misspelling of another
+    #[arg(long, requires = "function")]
+    pub force: bool,
+}
+
+impl OverrideArguments {
+    pub fn rule(&self) -> Rule {
+        Rule {
+            off: self.off,
+            max_age: self.max_age,
+            verify: self.verify.unwrap_or_default(),
+        }
+    }
+}
+
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    humantime::parse_duration(text).map_err(|_| "write a number and a unit, such as 10s, 5m or 1h")
 }
 
 fn key(text: &str) -> Result<String, &'static str> {

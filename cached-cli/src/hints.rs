@@ -53,7 +53,7 @@ pub async fn not_found(admin: &Admin, target: &Target, more: &str) -> Failure {
 }
 
 /// Some functions, each with one of its keys.
-async fn sample(admin: &Admin) -> Result<BTreeMap<String, String>, Failure> {
+pub async fn sample(admin: &Admin) -> Result<BTreeMap<String, String>, Failure> {
     let (mut examples, mut pages) = (BTreeMap::new(), 0);
     let visit = async |keys: Vec<String>| {
         examples.extend(keys.into_iter().map(|key| (function_of(&key), key)));
@@ -69,7 +69,7 @@ async fn sample(admin: &Admin) -> Result<BTreeMap<String, String>, Failure> {
 }
 
 /// The function that `typed` is a misspelling of, with its module path or without.
-fn closest<'a, T>(typed: &str, known: &'a BTreeMap<String, T>) -> Option<(&'a String, &'a T)> {
+pub fn closest<'a, T>(typed: &str, known: &'a BTreeMap<String, T>) -> Option<(&'a String, &'a T)> {
     const LEAST_LIKENESS: f64 = 0.6;
     let likeness = |name: &str| {
         let [typed_end, end] = [typed, name].map(|path| path.rsplit(':').next().unwrap_or(path));

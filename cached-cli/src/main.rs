@@ -8,6 +8,7 @@ mod doctor;
 mod failure;
 mod hints;
 mod output;
+mod overrides;
 
 use std::process::ExitCode;
 
@@ -47,6 +48,7 @@ async fn run() -> Result<(), Failure> {
         Command::Invalidate { what, force } => {
             commands::invalidate(&admin().await?, &what.into(), force, out).await
         }
+        Command::Override(what) => overrides::run(&what, admin, out).await,
         Command::Watch => commands::watch(admin().await?, out).await,
         Command::Doctor => doctor::run(settings(&config), out).await,
     }?;

@@ -2,38 +2,40 @@
 
 use std::sync::{Arc, OnceLock, Weak};
 
+use fastrand::Rng;
 use foldhash::fast::SeedableRandomState;
-use rand::rngs::SmallRng;
+use futures_util::future::BoxFuture;
 use tokio::sync::watch;
 
 use crate::base::Error;
+use crate::base::clock::{SharedTime, Time};
 use crate::base::sync::Mutex;
 use crate::model::tokens::TokenRegistry;
-use crate::tier::{Audience, Listener, Notice, Tier};
+use crate::tier::{Audience, Listener, Notice, Tier, Unsent};
 
 /// One for each process, or for each isolated test.
 pub(crate) struct Env {
     pub(crate) tags: Arc<TokenRegistry>,
-    pub(crate) installed: OnceLock<Installed>,
     /// Each write under `Invalidation::after` holds a receiver, so that `shutdown` can wait for them.
     pub(crate) writes: watch::Sender<()>,
+    /// Set by `install`, with the tier if the `Config` has one.
+    pub(crate) installed: OnceLock<Option<Box<dyn Tier>>>,
+    /// Until the coarse clock shows this time, the process is known not to have been paused.
+    pub(crate) trusted_until: Arc<SharedTime>,
+    pub(crate) unsent: Mutex<Unsent>,
     listener: Weak<dyn Listener>,
-    /// `None` draws from the thread's generator.
-    rng: Option<Mutex<SmallRng>>,
-}
-
-/// An installed `Config`.
-pub(crate) struct Installed {
-    pub(crate) disabled: bool,
-    pub(crate) tier: Option<Box<dyn Tier>>,
+    /// `None` draws from the thread's generator, which works even in a thread-local's destructor.
+    rng: Option<Mutex<Rng>>,
 }
 
 impl Env {
-    pub(crate) fn new(listener: Weak<dyn Listener>, rng: Option<SmallRng>) -> Self {
+    pub(crate) fn new(listener: Weak<dyn Listener>, rng: Option<Rng>) -> Self {
         Self {
             tags: Arc::default(),
             installed: OnceLock::new(),
             writes: watch::Sender::new(()),
+            trusted_until: Arc::new(SharedTime::new(Time::NEVER)),
+            unsent: Mutex::default(),
             listener,
             rng: rng.map(Mutex::new),
         }
@@ -44,19 +46,26 @@ impl Env {
         self.listener.clone()
     }
 
-    pub(crate) fn is_disabled(&self) -> bool {
-        self.installed.get().is_some_and(|config| config.disabled)
+    pub(crate) fn tier(&self) -> Option<&dyn Tier> {
+        self.installed.get()?.as_deref()
     }
 
-    pub(crate) fn tier(&self) -> Option<&dyn Tier> {
-        self.installed.get()?.tier.as_deref()
+    /// What a call must await once `trusted_until` has passed, if anything.
+    #[cold]
+    pub(crate) fn catch_up(&self) -> Option<BoxFuture<'static, ()>> {
+        let tier = self.tier()?;
+        if tier.is_forked() {
+            self.listener.upgrade()?.turn_off();
+            return None;
+        }
+        tier.catch_up()
     }
 
     /// A random number in `[0, 1)`.
     pub(crate) fn draw(&self) -> f64 {
         match &self.rng {
-            Some(rng) => rand::RngExt::random(&mut *rng.lock()),
-            None => rand::random(),
+            Some(rng) => rng.lock().f64(),
+            None => fastrand::f64(),
         }
     }
 
@@ -84,6 +93,9 @@ impl Env {
 
     /// Makes caches of this process forget what the notice names, and what was made from that.
     pub(crate) fn forget(&self, notice: &Notice, audience: Audience<'_>) {
+        if cfg!(feature = "redis") && self.installed.get().is_none() {
+            self.unsent.lock().add(notice);
+        }
         if let Some(listener) = self.listener.upgrade() {
             listener.forget(notice, audience);
         }

@@ -41,4 +41,4 @@ pub use cached_redis::Credentials;
 pub use model::{OriginStats, Stats};
 #[cfg(feature = "testing")]
 pub use process::testing;
-pub use process::{Config, Health, Origin, health, shutdown, stats};
+pub use process::{Config, Health, Origin, Override, health, shutdown, stats};

@@ -15,13 +15,13 @@ async fn a_second_install_is_an_error() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn when_disabled_every_call_runs_the_body_even_for_a_cached_key() {
+async fn when_disabled_callers_share_a_running_load_and_no_value_is_kept() {
     cached!(get, ttl = "1m");
     let _guard = isolate();
     let origin = Origin::taking(ms(50));
     assert_eq!(get(origin, 1).await, Ok(1));
     Config::new().disabled(true).install().await.unwrap();
-    assert_eq!(herd(3, |_| get(origin, 1)).await, [Ok(2), Ok(3), Ok(4)]);
+    assert_eq!(herd(3, |_| get(origin, 1)).await, [Ok(2), Ok(2), Ok(2)]);
     get(origin, 1).invalidate().await.unwrap();
-    assert_eq!([get(origin, 1).await, get(origin, 1).await], [Ok(5), Ok(6)]);
+    assert_eq!([get(origin, 1).await, get(origin, 1).await], [Ok(3), Ok(4)]);
 }

@@ -23,6 +23,7 @@ mod nesting;
 mod operations;
 mod outages;
 mod overload;
+mod overrides;
 mod races;
 mod signatures;
 mod stale;

@@ -1,7 +1,10 @@
 //! Invalidations that a process could miss. Needs Redis.
 #![cfg(feature = "redis")]
 
+mod eviction;
 mod gap;
+mod install;
+mod processes;
 #[path = "../fleet/support/simulated.rs"]
 #[allow(dead_code)]
 mod simulated;

@@ -9,9 +9,10 @@ use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
 use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::LazyLock;
+use std::time::Duration;
 
 use cached_redis::{Fault, Lane, Script};
-use cached_runtime::__protocol::{Client, Settings, Target};
+use cached_runtime::__protocol::{Client, FleetOverride, Rule, Settings, Target};
 use cached_runtime::Error;
 use futures_util::future::try_join_all;
 use tokio::sync::broadcast;
@@ -138,6 +139,24 @@ impl Admin {
     pub async fn invalidate(&self, target: &Target) -> Result<(), Error> {
         let erased = self.client.invalidate(target).await;
         erased.map_err(|fault| self.explain(fault))
+    }
+
+    /// The overrides that hold.
+    pub async fn overrides(&self) -> Result<Vec<FleetOverride>, Error> {
+        let overrides = self.client.overrides().await;
+        overrides.map_err(|fault| self.explain(fault))
+    }
+
+    /// Sets a function's override in the name of this shell's user. A `duration` of zero clears it.
+    pub async fn set_override(
+        &self,
+        function: &str,
+        rule: Rule,
+        duration: Duration,
+    ) -> Result<(), Error> {
+        let user = std::env::var("USER").unwrap_or_else(|_| "stampede".into());
+        let set = self.client.set_override(function, rule, duration, &user);
+        set.await.map_err(|fault| self.explain(fault))
     }
 
     /// Follows the fleet's broadcasts, from when [`connect`](Self::connect) returned.

@@ -2,6 +2,7 @@
 
 mod dependencies;
 mod doctor;
+mod overrides;
 mod support;
 
 use std::collections::BTreeMap;

@@ -69,6 +69,24 @@ pub(super) struct Greeted {
 }
 
 impl Dialer {
+    /// Which Redis it dials, without the login.
+    pub fn describe(&self) -> String {
+        let Url {
+            seeds,
+            login,
+            sentinel,
+            ..
+        } = &self.url;
+        let seeds: Vec<_> = seeds.iter().map(Address::to_string).collect();
+        let master = sentinel.as_ref().map(|(name, _)| format!("/{name}"));
+        format!(
+            "{}{}/{}",
+            seeds.join(","),
+            master.unwrap_or_default(),
+            login.database
+        )
+    }
+
     pub fn new(settings: &Settings) -> Result<Self, StartError> {
         let bad_url = |fault| StartError::Settings(format!("the Redis URL {fault}"));
         let has_other_login = settings.credentials.is_some() || settings.password_file.is_some();

@@ -70,6 +70,7 @@ impl Router {
     ) -> Result<Reply, Fault> {
         const MOST_REDIRECTIONS: usize = 5;
         const MOST_HANGUPS: usize = 64;
+        self.check_process()?;
         let is_large = request.size() > LARGE;
         let lane = if is_large { Lane::Bulk } else { lane };
         let (mut budget, mut redirections, mut hangups) = (deadline.left(), 0, 0);

@@ -23,6 +23,8 @@ pub struct Router {
     pub dialer: Arc<Dialer>,
     /// The connections live on a thread of their own, so they outlast any runtime of the user's.
     pub thread: Handle,
+    /// The id of the process that has that thread.
+    process: u32,
     pub(super) is_cluster: AtomicBool,
     /// In order of slot. Outside a Cluster, one node has them all.
     pub(super) routes: RwLock<Routes>,
@@ -38,6 +40,7 @@ impl Router {
         Self {
             dialer: Arc::new(dialer),
             thread,
+            process: std::process::id(),
             routes: RwLock::default(),
             lost: Mutex::default(),
             routes_are_stale: AtomicBool::new(true),
@@ -78,8 +81,20 @@ impl Router {
         !routes.is_empty() && routes.iter().all(|(_, node)| node.is_well())
     }
 
+    /// Fails in a child of `fork`, where nothing would ever answer a command.
+    pub fn check_process(&self) -> Result<(), Fault> {
+        let cause = "this process was forked after `install`, so it has no connection to Redis and caches nothing; call `install` after the fork";
+        match self.process == std::process::id() {
+            true => Ok(()),
+            false => Err(Fault::Unfit(cause.into())),
+        }
+    }
+
     /// What is wrong, unless all is well.
     pub fn cause(&self) -> Option<String> {
+        if let Err(forked) = self.check_process() {
+            return Some(forked.to_string());
+        }
         let nodes = self.nodes();
         if nodes.is_empty() {
             return Some(

@@ -188,7 +188,7 @@ impl Router {
             let slot = slot_of(key);
             own.is_empty() || own.iter().any(|slots| slots.contains(&slot))
         };
-        let numbers = u32::from(rand::random::<u16>())..;
+        let numbers = u32::from(fastrand::u16(..))..;
         let mut keys = numbers.map(|n| format!("{base}#probe:{n}"));
         keys.find(is_served).expect("every slot has a key")
     }

@@ -69,7 +69,6 @@ impl<L: Load> Call<L> {
     /// If this call is already under way, as after a timeout. Call the function again.
     pub async fn refresh(mut self) -> L::Output {
         assert_unstarted(self.load(), "refresh");
-        outdate_if_disabled(self.load()).await;
         poll_fn(move |cx| self.load().poll_refresh(cx)).await
     }
 
@@ -180,7 +179,6 @@ impl<L: Load> BatchCall<L> {
     /// Loads every id anew. See [`Call::refresh`].
     pub async fn refresh(mut self) -> L::Output {
         assert_unstarted(&self.0, "refresh");
-        outdate_if_disabled(&self.0).await;
         poll_fn(move |cx| self.0.poll_refresh(cx)).await
     }
 
@@ -212,18 +210,6 @@ impl<L: Load> BatchCall<L> {
 
 fn engine(load: &impl Load) -> Arc<Engine> {
     load.handle().engine().clone()
-}
-
-/// A disabled process stores nothing, but the others must still hear that a value is outdated.
-fn outdate_if_disabled<L: Load>(load: &L) -> impl Future<Output = ()> + Send + use<L> {
-    let engine = engine(load);
-    let keys = engine.env.is_disabled().then(|| load.keys().to_vec());
-    // A failure is replayed later, and `refresh` has no way to report it.
-    async move {
-        if let Some(keys) = keys {
-            drop(engine.outdate(&keys).await);
-        }
-    }
 }
 
 impl<L: Load> Keys for Call<L> {

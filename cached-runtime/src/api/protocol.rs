@@ -2,7 +2,7 @@
 
 use crate::Config;
 pub use crate::redis::client::*;
-pub use crate::tier::Settings;
+pub use crate::tier::{FleetOverride, Rule, Settings};
 
 /// What a `Config` says of Redis.
 pub fn settings(config: &Config) -> &Settings {

@@ -28,14 +28,6 @@ impl Engine {
         }
     }
 
-    /// Removes keys as a `refresh` replaces them: what was made from them stays.
-    pub(crate) async fn outdate(&self, keys: &[Key]) -> Result<(), Error> {
-        let keys = keys.iter().filter(|key| key.is_known());
-        let notices = keys.map(|key| Notice::Refreshed(self.spec.key_text(key)));
-        let notices = notices.collect();
-        self.env.invalidate(notices, self.audience()).await
-    }
-
     pub(crate) async fn set(
         self: Arc<Self>,
         key: Key,
@@ -50,7 +42,7 @@ impl Engine {
         let Measured(mut entry, weight) =
             self.measure(self.label(value, &key, &tags), ttl, clock::now(), load_time);
         let life = entry.meta().life();
-        let storable = life.expires > life.born && !self.env.is_disabled();
+        let storable = life.expires > life.born && !self.rule().off;
         let store = |entry: &Entry, unless_changed_since: Option<u64>| {
             self.change(&key, |locked| {
                 let undisturbed =
@@ -109,6 +101,9 @@ impl Engine {
         if self.is_bypassed(&key) {
             return None;
         }
+        if let Some(caught_up) = self.catch_up() {
+            caught_up.await;
+        }
         let tags = self.env.tags.take(tags);
         self.track_key(&key, &tags);
         let entry = self.find_fresh(key, tags).await?;
@@ -121,7 +116,7 @@ impl Engine {
             let mut locked = self.store.lock(&key);
             (locked.get(&key).cloned(), locked.state().changes)
         };
-        if let Some(fresh) = stored.filter(|entry| entry.meta().is_fresh()) {
+        if let Some(fresh) = stored.filter(|entry| self.is_fresh(entry.meta())) {
             self.store.touch(fresh.meta());
             return Some(fresh);
         }
@@ -134,7 +129,7 @@ impl Engine {
         let entry = self.label(entry, &key, &tags);
         let weight = self.weigh(&entry);
         let mut locked = self.store.lock(&key);
-        let overtaken = locked.get(&key).is_some_and(|e| e.meta().is_fresh());
+        let overtaken = locked.get(&key).is_some_and(|e| self.is_fresh(e.meta()));
         if !overtaken && locked.state().changes == changes {
             self.keep(&mut locked, &entry, weight, Moment::LATEST);
         }

@@ -36,7 +36,8 @@ impl Engine {
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn quick_hit(&self, key: &Key) -> Result<Reading<'_>, Missed> {
         let reading = self.store.glance(key)?;
-        if !(reading.meta().is_quiet(clock::coarse_now()) && self.is_tracked(&reading)) {
+        let now = clock::coarse_now();
+        if !(reading.meta().is_quiet(now) && self.is_fast(now) && self.is_tracked(&reading)) {
             return Err(Missed::Unsure);
         }
         reading.count_as_hit(false);
@@ -46,9 +47,16 @@ impl Engine {
     /// Serves a key from memory, without the lock.
     #[inline(never)]
     pub(crate) fn hit(&self, key: &Key) -> Option<(Reading<'_>, Hit)> {
+        let now = clock::coarse_now();
+        if !self.is_fast(now) {
+            self.renew_fast_path(now);
+            if self.catch_up().is_some() {
+                return None;
+            }
+        }
         let since = (tracker() != 0).then(Moment::now);
         let reading = self.store.read(key)?;
-        let hit = match reading.meta().is_quiet(clock::coarse_now()) {
+        let hit = match reading.meta().is_quiet(now) && self.is_fast(now) {
             true => Hit::quiet(reading.meta()),
             false => self.judge(reading.meta())?,
         };
@@ -62,7 +70,7 @@ impl Engine {
     /// Decides about a value that may be near its end, by the precise clock.
     #[cold]
     pub(super) fn judge(&self, meta: &Meta) -> Option<Hit> {
-        if !meta.tags_hold() {
+        if !(meta.tags_hold() && self.allows(meta.life())) {
             return None;
         }
         let (life, now) = (meta.life(), clock::now());

@@ -10,6 +10,7 @@
 //! | `change` | `set`, `peek` and the invalidations. |
 //! | `forget` | What they do to memory. |
 //! | `values` | Readies and keeps a new value. |
+//! | `steering` | Overrides, and the wait after a pause. |
 //! | `sweep` | Frees what has expired. |
 
 mod change;
@@ -19,6 +20,7 @@ mod hit;
 mod limits;
 mod miss;
 mod most_missed;
+mod steering;
 mod sweep;
 mod track;
 mod values;
@@ -47,6 +49,7 @@ pub(crate) use limits::Limiter;
 use limits::{AbandonedLoads, Limits};
 use miss::MergeQueue;
 use most_missed::MostMissed;
+use steering::Steering;
 
 /// The cache of one function.
 // In this order, so that what each load writes shares no cache line with what loads or hits only read.
@@ -64,6 +67,7 @@ pub(crate) struct Engine {
     /// A `Cache` may have both kinds of load. An extra one then never leaves its caller to another,
     /// which could go away with its own caller.
     has_inline_loads: AtomicBool,
+    steering: Steering,
     store: Store<State>,
 }
 
@@ -94,6 +98,7 @@ impl Engine {
             limits: Limits::new(&spec.policy, origin),
             abandoned: AbandonedLoads::default(),
             merging: MergeQueue::default(),
+            steering: Steering::default(),
             has_inline_loads: AtomicBool::new(false),
             warned_of_unshared_error: Once::new(),
             warned_of_no_redis: Once::new(),
@@ -115,7 +120,7 @@ impl Engine {
                 );
             });
         }
-        !key.is_known() || self.env.is_disabled()
+        !key.is_known()
     }
 
     /// Tells functions apart.
@@ -139,7 +144,7 @@ impl Engine {
 
     /// The tier that holds this function's values.
     fn value_tier(&self) -> Option<&dyn Tier> {
-        let tier = self.spec.policy.distributed.then(|| self.env.tier())?;
+        let tier = (self.spec.policy.distributed && !self.rule().off).then(|| self.env.tier())?;
         if tier.is_none() {
             self.warned_of_no_redis.call_once(|| {
                 tracing::warn!(
@@ -160,6 +165,7 @@ impl Engine {
             tags,
             registry: &self.env.tags,
             ttl: None,
+            max_age: self.rule().max_age,
         }
     }
 

@@ -16,10 +16,13 @@ impl Engine {
     /// `old`, if it may still stand in for a failed or overdue load.
     pub(super) fn stand_in(&self, old: Option<Entry>) -> Option<Entry> {
         old.filter(|old| {
-            self.spec
-                .policy
-                .may_stand_in(old.meta().life(), clock::now())
+            let life = old.meta().life();
+            self.spec.policy.may_stand_in(life, clock::now()) && self.allows(life)
         })
+    }
+
+    pub(super) fn is_fresh(&self, meta: &Meta) -> bool {
+        meta.is_fresh() && self.allows(meta.life())
     }
 
     /// When a value is of no more use. A provisional one stays to tell its successor of the repeat.
@@ -58,7 +61,7 @@ impl Engine {
         weight: usize,
         since: Moment,
     ) {
-        if self.env.is_disabled() {
+        if self.rule().off {
             return;
         }
         if let Some(deadline) = self.env.tags.gap_after(since) {

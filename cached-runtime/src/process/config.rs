@@ -8,7 +8,7 @@ use cached_redis::{Credentials, Provider, read_password};
 
 use super::Process;
 use crate::base::Error;
-use crate::env::Installed;
+use crate::env::Env;
 use crate::tier::{Settings, Tier};
 
 /// Process-wide settings, installed once at start-up. Caches in one process need none.
@@ -191,7 +191,8 @@ impl Config {
         self
     }
 
-    /// Makes every call bypass the cache. Invalidations still go out.
+    /// Turns every function [`off`](crate::Override::off) in this process, for good. No value is
+    /// served or kept, while limits, timeouts, fallbacks and invalidations still apply.
     pub fn disabled(mut self, disabled: bool) -> Self {
         self.disabled = disabled;
         self
@@ -199,6 +200,9 @@ impl Config {
 
     /// Applies the settings, and makes a first attempt to reach Redis. If Redis is down or cannot work
     /// this still succeeds: [`health`](crate::health) says why, and a thread keeps trying.
+    ///
+    /// With Redis, it sends the invalidations that were made before, and drops the values that were
+    /// loaded before. A program that forks installs afterwards, in each child.
     ///
     /// # Errors
     /// [`Error::Config`] for a bad URL or setting; for a login, rights or a database number that
@@ -211,22 +215,16 @@ impl Config {
             return Err(installed());
         }
         self.redis.check()?;
-        let settings = Installed {
-            disabled: self.disabled,
-            tier: self.connect(&process).await?,
-        };
-        process
-            .env
-            .installed
-            .set(settings)
-            .map_err(|_| installed())?;
-        process.share_origins();
-        if self.disabled {
-            process
-                .engines()
-                .iter()
-                .for_each(|engine| engine.forget_all());
+        let (env, tier) = (&process.env, self.connect(&process).await?);
+        // Before any call can read from Redis what was invalidated here.
+        send_unsent(env, tier.as_deref()).await;
+        env.installed.set(tier).map_err(|_| installed())?;
+        // What is in memory was loaded while no other process's invalidation could be heard.
+        if self.disabled || env.tier().is_some() {
+            process.start_afresh(self.disabled);
         }
+        send_unsent(env, env.tier()).await;
+        process.share_origins();
         Ok(())
     }
 
@@ -240,10 +238,23 @@ impl Config {
         }
         #[cfg(feature = "redis")]
         return Ok(Some(Box::new(
-            crate::redis::RedisTier::join(&self.redis, process.env.listener()).await?,
+            crate::redis::RedisTier::join(
+                &self.redis,
+                process.env.listener(),
+                &process.env.trusted_until,
+            )
+            .await?,
         )));
         #[cfg(not(feature = "redis"))]
         Err(Error::Config("a Redis URL is set, but the `redis` feature of stampede-cached is off; turn it on in Cargo.toml".into()))
+    }
+}
+
+/// Tells the fleet of the invalidations that were made before `install`. The tier replays what fails.
+async fn send_unsent(env: &Env, tier: Option<&dyn Tier>) {
+    let notices = env.unsent.lock().take();
+    if let Some(tier) = tier {
+        let _ = tier.invalidate(notices, &|_| ()).await;
     }
 }
 

@@ -6,6 +6,7 @@ mod config;
 mod export;
 mod health;
 mod origin;
+mod overrides;
 mod stats;
 #[cfg(feature = "testing")]
 pub mod testing;
@@ -14,12 +15,14 @@ use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use rand::rngs::SmallRng;
+use fastrand::Rng;
 
 pub use config::Config;
 pub use health::{Health, health, shutdown};
 pub use origin::Origin;
 use origin::OriginState;
+pub use overrides::Override;
+use overrides::Overrides;
 pub use stats::stats;
 
 use crate::base::key::Key;
@@ -28,7 +31,7 @@ use crate::base::{OnDrop, clock};
 use crate::engine::Engine;
 use crate::env::Env;
 use crate::model::spec::{Spec, family_of};
-use crate::tier::{Audience, Listener, Notice, split_key};
+use crate::tier::{Audience, FleetOverride, Listener, Notice, split_key};
 
 /// The registry of engines.
 pub(crate) struct Process {
@@ -36,14 +39,17 @@ pub(crate) struct Process {
     /// By the function's escaped name.
     engines: Mutex<BTreeMap<String, Vec<Weak<Engine>>>>,
     origins: Mutex<BTreeMap<u64, Arc<OriginState>>>,
+    /// Its lock comes before that of `engines`.
+    overrides: Mutex<Overrides>,
 }
 
 impl Process {
-    fn new(rng: Option<SmallRng>) -> Arc<Self> {
+    fn new(rng: Option<Rng>) -> Arc<Self> {
         Arc::new_cyclic(|process: &Weak<Self>| Self {
             env: Arc::new(Env::new(process.clone(), rng)),
             engines: Mutex::default(),
             origins: Mutex::default(),
+            overrides: Mutex::default(),
         })
     }
 
@@ -78,6 +84,7 @@ impl Process {
         family.reserve_exact(usize::from(family.is_empty()));
         family.push(Arc::downgrade(&engine));
         drop(engines);
+        self.overrides.lock().steer(&engine);
         #[cfg(feature = "export")]
         export::start();
         engine
@@ -149,5 +156,15 @@ impl Listener for Process {
         let deadline = clock::now() + window;
         let end_all = || self.engines().iter().for_each(|e| e.end_all_by(deadline));
         self.env.tags.note_gap(deadline, end_all);
+    }
+
+    fn follow(&self, overrides: Vec<FleetOverride>) {
+        for it in overrides {
+            self.set_override(&it.function, it.rule, it.left, Some(it.serial));
+        }
+    }
+
+    fn turn_off(&self) {
+        self.start_afresh(true);
     }
 }

@@ -7,8 +7,6 @@ use std::fmt;
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
-use rand::SeedableRng;
-use rand::rngs::SmallRng;
 use tokio::runtime::{Handle, Id};
 
 use super::Process;
@@ -34,7 +32,7 @@ static ISOLATED: RwLock<Vec<(Id, Arc<Process>)>> = RwLock::new(Vec::new());
 pub fn isolate() -> Isolation {
     let runtime =
         Handle::try_current().expect("`isolate` needs a tokio runtime; use #[tokio::test]");
-    let process = Process::new(Some(SmallRng::seed_from_u64(0)));
+    let process = Process::new(Some(fastrand::Rng::with_seed(0)));
     ISOLATED.write().push((runtime.id(), process.clone()));
     Isolation(process)
 }

@@ -5,7 +5,6 @@ use std::collections::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use super::threads::say;
-use crate::model::spec::family_of;
 use crate::model::tokens::Name;
 use crate::tier::{Forget, Notice};
 
@@ -67,26 +66,14 @@ impl Drop for Attempt<'_> {
     }
 }
 
-/// The notice that covers this one and all of its kind.
-fn widen(notice: &Notice) -> Notice {
-    match notice {
-        Notice::Key(key)
-        | Notice::Set(key, _)
-        | Notice::Refreshed(key)
-        | Notice::Value(key, _)
-        | Notice::Function(key) => Notice::Function(family_of(key).into()),
-        Notice::Tag(_) | Notice::AllTags => Notice::AllTags,
-    }
-}
-
 impl Pending {
     fn widen_largest_group(&mut self) {
         let mut sizes = HashMap::<_, usize>::new();
         for notice in self.notices.keys() {
-            *sizes.entry(widen(notice)).or_default() += 1;
+            *sizes.entry(notice.widened()).or_default() += 1;
         }
         if let Some((wide, _)) = sizes.into_iter().max_by_key(|(_, size)| *size) {
-            self.notices.retain(|notice, _| widen(notice) != wide);
+            self.notices.retain(|notice, _| notice.widened() != wide);
             self.notices.insert(wide, (Stage::Owed, self.serial));
             self.prune_names();
         }
@@ -111,7 +98,7 @@ impl Backlog {
 
     fn add(&self, notice: Notice) {
         let mut pending = self.0.lock();
-        let notice = match (widen(&notice), notice) {
+        let notice = match (notice.widened(), notice) {
             (wide, _) if pending.notices.contains_key(&wide) => wide,
             (_, Notice::Value(key, _)) => Notice::Refreshed(key),
             (_, notice) => notice,
@@ -134,8 +121,9 @@ impl Backlog {
     /// Whether Redis may still hold a value of this key that was invalidated here.
     pub(super) fn covers(&self, key: &str, tags: &[String]) -> bool {
         let notices = &self.0.lock().notices;
-        let is_pending =
-            |notice: Notice| notices.contains_key(&notice) || notices.contains_key(&widen(&notice));
+        let is_pending = |notice: Notice| {
+            notices.contains_key(&notice) || notices.contains_key(&notice.widened())
+        };
         !notices.is_empty()
             && (is_pending(Notice::Key(key.into()))
                 || is_pending(Notice::Refreshed(key.into()))

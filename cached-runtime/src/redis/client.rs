@@ -13,7 +13,7 @@ use crate::base::Error;
 use crate::base::key::{Key, text};
 use crate::model::codec::Codec;
 use crate::model::tokens::{Kind, Name};
-use crate::tier::{Notice, Settings};
+use crate::tier::{FleetOverride, Notice, Rule, Settings};
 
 /// What to invalidate.
 #[derive(Clone, Debug)]
@@ -73,7 +73,10 @@ impl Client {
         settings: &Settings,
         on_log: impl Fn(Option<Broadcast>) + Send + 'static,
     ) -> Result<(Self, Result<(), Fault>), Error> {
-        let on_heard = move |_: &Fleet, heard| on_log(Broadcast::of(heard));
+        let on_heard = move |_: &Fleet, heard| match heard {
+            Heard::Overrides(_) => {}
+            heard => on_log(Broadcast::of(heard)),
+        };
         let (running, first) = Fleet::start(settings, on_heard).await?;
         Ok((Self(running), first))
     }
@@ -89,9 +92,7 @@ impl Client {
 
     /// Whether the log can be read.
     pub fn follows_log(&self) -> bool {
-        let fleet = self.fleet();
-        let server = fleet.router.node_for(&fleet.names.log());
-        server.and_then(|node| node.link()).is_ok() && fleet.deafness.lock().is_none()
+        self.fleet().follows_log()
     }
 
     /// The name in Redis of a key's hash.
@@ -147,6 +148,35 @@ impl Client {
     /// Deletes, which fences running loads and ends their leases, and tells every process.
     pub async fn invalidate(&self, target: &Target) -> Result<(), Fault> {
         self.fleet().erase(&target.notice()).await.map(drop)
+    }
+
+    /// The overrides that hold, with their functions named as in `stats()`.
+    pub async fn overrides(&self) -> Result<Vec<FleetOverride>, Fault> {
+        let mut overrides = self.fleet().overrides().await?;
+        overrides.retain(|it| !it.left.is_zero());
+        (overrides.iter_mut()).for_each(|it| it.function = unescape(&it.function));
+        Ok(overrides)
+    }
+
+    /// Sets a function's override, as `Override::apply` does. A `duration` of zero clears it.
+    pub async fn set_override(
+        &self,
+        function: &str,
+        rule: Rule,
+        duration: Duration,
+        user: &str,
+    ) -> Result<(), Fault> {
+        let fleet = self.fleet();
+        let by = format!(
+            "{}@{}",
+            text::name(user).replace(' ', "%20"),
+            fleet.member()
+        );
+        (fleet.set_override(&text::name(function), rule, duration, &by)).await?;
+        match rule.off {
+            true => self.invalidate(&Target::Function(function.into())).await,
+            false => Ok(()),
+        }
     }
 
     /// `None` for a value that is damaged, too large or too deep.

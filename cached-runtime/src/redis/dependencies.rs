@@ -33,7 +33,7 @@ impl Fleet {
             .map(|token| &token.name)
             .collect();
         let take = |name: &&Name| {
-            let arguments = (hex(rand::random()), millis(life));
+            let arguments = (hex(self.unique()), millis(life));
             (self.names.dependency(name), arguments)
         };
         let takes: Vec<_> = names.iter().map(take).collect();

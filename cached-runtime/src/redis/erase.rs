@@ -151,7 +151,7 @@ impl Fleet {
     async fn kill(&self, names: Vec<Name>, before: &Killed, deadline: &Deadline) -> Killed {
         let call = |name: &Name| {
             let expected = before.get(name).and_then(|id| id.as_deref().ok());
-            let arguments = (hex(rand::random()), expected.unwrap_or_default());
+            let arguments = (hex(self.unique()), expected.unwrap_or_default());
             (self.names.dependency(name), arguments)
         };
         let calls: Vec<_> = names.iter().map(call).collect();
@@ -202,10 +202,10 @@ impl Fleet {
         notices: &[&Notice],
         deadline: &Deadline,
     ) -> Result<(), Fault> {
-        let mut entries = Vec::with_capacity(notices.len());
+        let (mut entries, member) = (Vec::with_capacity(notices.len()), self.member());
         for notice in notices {
             let (op, what, id) = notice_fields(notice);
-            entries.push(("op", op, "what", what, "id", id, "from", &self.member));
+            entries.push(("op", op, "what", what, "id", id, "from", &member));
         }
         let key = &self.names.log();
         self.router

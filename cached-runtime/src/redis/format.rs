@@ -78,6 +78,10 @@ pub(super) fn millis(span: Duration) -> u64 {
 
 const CENTURY: Duration = Duration::from_secs(100 * 365 * 24 * 3600);
 
+/// The life of the few keys that a whole fleet depends on, in milliseconds: a thousand years. Redis's
+/// `volatile-ttl` evicts what expires first, so it takes these last. `log.lua` has the same figure.
+pub(super) const OUTLASTS_VALUES: u64 = 10 * CENTURY.as_millis() as u64;
+
 /// A value's ttl and grace in Redis, in milliseconds. A ttl of "forever" is 30 days there, so that
 /// the keys of a function that has been renamed or removed go away.
 pub(super) fn life_in_redis(ttl: Duration, grace: Duration) -> (u64, u64) {

@@ -71,7 +71,7 @@ pub(super) struct Renewal {
 
 impl Lease {
     pub(super) fn new(fleet: &Arc<Fleet>, hash: &str, fields: &str) -> Self {
-        let id = rand::random();
+        let id = fleet.unique();
         fleet.leases.list.lock().open.insert(id, None);
         let name = Name {
             id,

@@ -9,8 +9,8 @@ use tokio::time::{Instant, sleep};
 use super::format::{millis, parse_notice};
 use super::net::{Address, Connection, Deadline, Fault, Lane, Request, Role, parse};
 use super::threads::say;
-use super::{Fleet, scripts};
-use crate::tier::Notice;
+use super::{Fleet, overrides, scripts};
+use crate::tier::{FleetOverride, Notice};
 
 /// How long a read blocks, which makes it a heartbeat too.
 const BLOCK: Duration = Duration::from_secs(1);
@@ -22,6 +22,8 @@ const DEAF_AFTER: Duration = Duration::from_secs(3);
 pub(super) enum Heard {
     /// `from` is the sender's [`Fleet::member`].
     Notice { notice: Notice, from: String },
+    /// The fleet's overrides, which may have changed.
+    Overrides(Vec<FleetOverride>),
     /// Some notices are lost for good.
     Gap,
     /// All notices up to this one have been passed on.
@@ -31,7 +33,7 @@ pub(super) enum Heard {
 /// An entry's id: when its stream was made, and its count within it.
 pub(super) type Position = (u64, u64);
 
-fn position(id: &str) -> Result<Position, Fault> {
+pub(super) fn position(id: &str) -> Result<Position, Fault> {
     let (epoch, count) = id.split_once('-').ok_or_else(Fault::unexpected)?;
     epoch
         .parse()
@@ -78,8 +80,9 @@ impl Fleet {
             .into_iter()
             .map(|(_, fields)| notice_in(fields))
             .collect();
+        let member = self.member();
         let others =
-            |all: Vec<(Notice, String)>| all.into_iter().filter(|(_, from)| *from != self.member);
+            |all: Vec<(Notice, String)>| all.into_iter().filter(|(_, from)| *from != member);
         Ok(notices.map(|all| others(all).map(|(notice, _)| notice).collect()))
     }
 }
@@ -96,6 +99,9 @@ pub(super) struct Follower<'a> {
     irrelevant_before: u64,
     /// When the log was last read, or Redis as a whole was unwell.
     excused: Instant,
+    /// The overrides may have changed since they were last read.
+    overrides_are_due: bool,
+    has_connected: bool,
 }
 
 impl<'a> Follower<'a> {
@@ -109,6 +115,8 @@ impl<'a> Follower<'a> {
             read_by: 0,
             irrelevant_before: 0,
             excused: started,
+            overrides_are_due: true,
+            has_connected: false,
         }
     }
 
@@ -180,11 +188,15 @@ impl<'a> Follower<'a> {
         let node = self.fleet.router.node_for(&self.fleet.names.log())?;
         let role = Role::new(BLOCK + dialer.patience() / 2, node.link()?.clock.clone());
         let connection = dialer.open(&server, role).await?;
+        if std::mem::replace(&mut self.has_connected, true) {
+            self.fleet.renew_identity();
+        }
         self.check_last_read(&connection).await?;
         let mut next_check = Instant::now();
         while self.server()? == server {
             if Instant::now() >= next_check {
                 self.check_head(&connection).await?;
+                self.read_overrides().await;
                 next_check = Instant::now() + BLOCK;
             }
             let (epoch, count) = self.read.expect("the head has been checked");
@@ -229,7 +241,7 @@ impl<'a> Follower<'a> {
             && at > self.read_by
         {
             self.read_by = at;
-            self.tell(Heard::Gap).await;
+            self.report_gap().await;
         }
         Ok(())
     }
@@ -245,7 +257,7 @@ impl<'a> Follower<'a> {
             Some(read) if read.0 != epoch => self.read = Some((epoch, 0)),
             Some(_) => {
                 (self.read, self.read_by) = (Some((epoch, count)), now);
-                self.tell(Heard::Gap).await;
+                self.report_gap().await;
             }
             None => {
                 let age = self.started.elapsed() + timing.clock_error;
@@ -265,10 +277,31 @@ impl<'a> Follower<'a> {
         self.irrelevant_before = 0;
         let notice = notice_in(fields);
         if !follows || notice.is_none() {
-            self.tell(Heard::Gap).await;
+            self.report_gap().await;
         }
-        if let Some((notice, from)) = notice {
-            self.tell(Heard::Notice { notice, from }).await;
+        match notice {
+            Some((notice, _)) if notice == overrides::change_notice() => {
+                self.overrides_are_due = true;
+                self.read_overrides().await;
+            }
+            Some((notice, from)) => self.tell(Heard::Notice { notice, from }).await,
+            None => {}
+        }
+    }
+
+    async fn report_gap(&mut self) {
+        self.overrides_are_due = true;
+        self.tell(Heard::Gap).await;
+    }
+
+    /// If this fails they stay due, and are read with the next check of the head.
+    async fn read_overrides(&mut self) {
+        if self.overrides_are_due
+            && let Ok(overrides) = self.fleet.overrides().await
+        {
+            // While one holds they are read each second, so that an LRU policy keeps them too.
+            self.overrides_are_due = overrides.iter().any(|it| !it.left.is_zero());
+            self.tell(Heard::Overrides(overrides)).await;
         }
     }
 

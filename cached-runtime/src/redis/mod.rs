@@ -7,8 +7,11 @@ pub(crate) mod client;
 mod dependencies;
 mod erase;
 pub(crate) mod format;
+mod identity;
 mod lease;
 mod log;
+mod overrides;
+mod pause;
 mod renewal;
 mod replay;
 mod scripts;
@@ -17,8 +20,8 @@ mod share;
 mod shutdown;
 mod tier;
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
+use std::sync::{Arc, Weak};
 
 use cached_redis::{self as net, StartError, threads};
 use parking_lot::Mutex;
@@ -27,6 +30,7 @@ use tokio::sync::{Notify, mpsc, oneshot};
 
 use backlog::Backlog;
 use format::Names;
+use identity::Identity;
 use lease::Leases;
 use log::{Follower, Heard, Position};
 use net::{Dialer, Fault, Router, Supervisor};
@@ -45,8 +49,7 @@ struct Fleet {
     limits: Limits,
     backlog: Backlog,
     leases: Leases,
-    /// This process in leases and in the log: host, process id and a random number.
-    member: String,
+    identity: Mutex<Identity>,
     /// Why the log cannot be read, so that others' invalidations do not arrive.
     deafness: Mutex<Option<Fault>>,
     /// The last entry of the log that this process has acted on.
@@ -106,7 +109,7 @@ impl Fleet {
                 limits,
                 backlog,
                 leases,
-                member: member_name(),
+                identity: Mutex::new(Identity::draw(Weak::new())),
                 deafness,
                 applied: Mutex::default(),
                 refuses_groups: AtomicBool::new(false),
@@ -153,6 +156,11 @@ impl Fleet {
         }
     }
 
+    fn follows_log(&self) -> bool {
+        let server = self.router.node_for(&self.names.log());
+        server.and_then(|node| node.link()).is_ok() && self.deafness.lock().is_none()
+    }
+
     /// Why values or invalidations are not shared, if they are not.
     fn cause(&self) -> Option<String> {
         self.router.cause().or_else(|| {
@@ -181,14 +189,4 @@ impl From<Fault> for Error {
     fn from(fault: Fault) -> Self {
         Self::Redis(fault.to_string())
     }
-}
-
-fn member_name() -> String {
-    let host = crate::base::key::text::name(&gethostname::gethostname().to_string_lossy());
-    format!(
-        "{}/{}/{:08x}",
-        host.replace(' ', "%20"),
-        std::process::id(),
-        rand::random::<u32>()
-    )
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::format::millis;
+use super::format::{OUTLASTS_VALUES, millis};
 use super::net::Lane;
 use super::{Fleet, scripts};
 use crate::tier::Sharer;
@@ -20,10 +20,13 @@ impl Fleet {
     pub(super) async fn share(self: Arc<Self>, origin: Arc<dyn Sharer>) {
         let (router, key) = (&self.router, self.names.origin(origin.name()));
         let mut places = VecDeque::<(usize, usize)>::new();
+        let mut former = self.member();
         while !self.leases.is_closed() {
-            let (arguments, deadline) = ((&self.member, millis(SILENCE)), router.deadline());
+            let (member, deadline) = (self.member(), router.deadline());
+            let arguments = (&member, millis(SILENCE), &former, OUTLASTS_VALUES);
             let counted = router.run(Lane::Upkeep, &scripts::SHARE, &key, arguments, &deadline);
             if let Ok((rank, processes)) = counted.await {
+                former = member;
                 places.truncate(COUNTS - 1);
                 places.push_front((processes, rank));
                 let (processes, rank) = places.iter().copied().max().unwrap_or((processes, rank));

@@ -10,12 +10,14 @@ use super::backlog::{Change, Stage};
 use super::erase::batches;
 use super::log::Heard;
 use super::net::Fault;
+use super::pause::Pulse;
 use super::session::Session;
 use super::{Fleet, Running};
 use crate::base::Error;
+use crate::base::clock::SharedTime;
 use crate::model::Entry;
-use crate::tier::Settings;
 use crate::tier::{self, Audience, Forget, KeyContext, Listener, Notice, Sharer, Tier};
+use crate::tier::{FleetOverride, Rule, Settings};
 
 /// How many changes a process has under way. Without a bound, a burst would part the steps of each by
 /// the whole queue, and a killed token could expire between them.
@@ -25,17 +27,18 @@ pub(crate) struct RedisTier {
     fleet: Running,
     listener: Weak<dyn Listener>,
     changes: Semaphore,
+    pulse: Arc<Pulse>,
 }
 
 impl RedisTier {
     pub(crate) async fn join(
         settings: &Settings,
         listener: Weak<dyn Listener>,
+        trusted_until: &Arc<SharedTime>,
     ) -> Result<Self, Error> {
-        let window = settings.gap_window;
-        let kept = listener.clone();
-        let on_heard = move |fleet: &Fleet, heard| match (listener.upgrade(), heard) {
-            (Some(listener), Heard::Notice { notice, from }) if from != fleet.member => {
+        let (window, hearer) = (settings.gap_window, listener.clone());
+        let on_heard = move |fleet: &Fleet, heard| match (hearer.upgrade(), heard) {
+            (Some(listener), Heard::Notice { notice, from }) if from != fleet.member() => {
                 listener.forget(&notice, Audience::ALL)
             }
             (Some(listener), Heard::Gap) => {
@@ -44,18 +47,31 @@ impl RedisTier {
                 );
                 listener.end_all_within(window);
             }
+            (Some(listener), Heard::Overrides(overrides)) => listener.follow(overrides),
             _ => {}
         };
-        match Fleet::start(settings, on_heard).await? {
-            (_, Err(Fault::Denied(cause))) => Err(Error::Config(format!(
+        let (fleet, first) = Fleet::start(settings, on_heard).await?;
+        if let Err(Fault::Denied(cause)) = &first {
+            return Err(Error::Config(format!(
                 "Redis denied access: {cause}; check the URL and the user's ACL"
-            ))),
-            (fleet, _) => Ok(Self {
-                fleet,
-                listener: kept,
-                changes: Semaphore::new(CHANGES),
-            }),
+            )));
         }
+        // The log's reader does this too, but not before the first call.
+        if let (Ok(overrides), Some(listener)) = (fleet.0.overrides().await, listener.upgrade()) {
+            listener.follow(overrides);
+        }
+        let (redis, prefix) = (fleet.0.router.dialer.describe(), &settings.prefix);
+        tracing::info!(
+            redis,
+            prefix,
+            "the fleet is every process with this Redis and prefix"
+        );
+        Ok(Self {
+            changes: Semaphore::new(CHANGES),
+            pulse: Pulse::start(&fleet.0, trusted_until.clone()),
+            fleet,
+            listener,
+        })
     }
 
     /// Runs one change, and leaves `notice` in the backlog unless it succeeds.
@@ -145,6 +161,24 @@ impl Tier for RedisTier {
     fn share(&self, origin: Arc<dyn Sharer>) {
         let fleet = &self.fleet.0;
         fleet.router.thread.spawn(fleet.clone().share(origin));
+    }
+
+    fn set_override<'a>(
+        &'a self,
+        function: &'a str,
+        rule: Rule,
+        duration: Duration,
+    ) -> BoxFuture<'a, Result<Vec<FleetOverride>, Error>> {
+        let (fleet, by) = (&self.fleet.0, self.fleet.0.member());
+        Box::pin(async move { Ok(fleet.set_override(function, rule, duration, &by).await?) })
+    }
+
+    fn catch_up(&self) -> Option<BoxFuture<'static, ()>> {
+        self.pulse.wait()
+    }
+
+    fn is_forked(&self) -> bool {
+        self.fleet.0.router.check_process().is_err()
     }
 
     fn health(&self) -> tier::Health {

@@ -2,7 +2,9 @@
 #![cfg_attr(not(feature = "redis"), allow(dead_code))]
 
 mod notice;
+mod overrides;
 mod settings;
+mod unsent;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,7 +12,9 @@ use std::time::Duration;
 use futures_util::future::BoxFuture;
 
 pub(crate) use notice::{Notice, split_key};
+pub use overrides::{FleetOverride, Rule};
 pub use settings::Settings;
+pub(crate) use unsent::Unsent;
 
 use crate::base::Error;
 use crate::base::key::Key;
@@ -65,6 +69,12 @@ pub(crate) trait Listener: Send + Sync {
 
     /// Ends every value at a random moment of `window`, because notices may have been missed.
     fn end_all_within(&self, window: Duration);
+
+    /// Applies those of the fleet's overrides that are news.
+    fn follow(&self, overrides: Vec<FleetOverride>);
+
+    /// Serves and keeps no value from now on, because no notice will arrive again.
+    fn turn_off(&self);
 }
 
 /// An origin whose fleet limit the live processes divide.
@@ -84,6 +94,8 @@ pub(crate) struct KeyContext<'a> {
     pub(crate) registry: &'a Arc<TokenRegistry>,
     /// The ttl of the value to come, where each call brings its own.
     pub(crate) ttl: Option<Duration>,
+    /// No older value will do, by an override.
+    pub(crate) max_age: Option<Duration>,
 }
 
 impl KeyContext<'_> {
@@ -130,6 +142,20 @@ pub(crate) trait Tier: Send + Sync {
 
     /// Counts this process among those that use an origin, and keeps that told of its place.
     fn share(&self, origin: Arc<dyn Sharer>);
+
+    /// Sets a function's override for the fleet, and gives all of them.
+    fn set_override<'a>(
+        &'a self,
+        function: &'a str,
+        rule: Rule,
+        duration: Duration,
+    ) -> BoxFuture<'a, Result<Vec<FleetOverride>, Error>>;
+
+    /// If this process has been paused: ends when it has heard the notices that came meanwhile.
+    fn catch_up(&self) -> Option<BoxFuture<'static, ()>>;
+
+    /// Whether this process is a child of `fork`, which has none of the tier's threads.
+    fn is_forked(&self) -> bool;
 
     fn health(&self) -> Health;
 

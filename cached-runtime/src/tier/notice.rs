@@ -29,6 +29,18 @@ impl Notice {
         matches!(self, Self::Function(_) | Self::AllTags)
     }
 
+    /// The notice that covers this one and all of its kind.
+    pub(crate) fn widened(&self) -> Self {
+        match self {
+            Self::Key(key)
+            | Self::Set(key, _)
+            | Self::Refreshed(key)
+            | Self::Value(key, _)
+            | Self::Function(key) => Self::Function(family_of(key).into()),
+            Self::Tag(_) | Self::AllTags => Self::AllTags,
+        }
+    }
+
     /// Whether it is about this instantiation of the function that it names.
     pub(crate) fn reaches(&self, spec: &Spec) -> bool {
         match self {

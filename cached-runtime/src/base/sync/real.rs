@@ -39,16 +39,40 @@ pub(crate) fn lock_eagerly<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
     mutex.try_lock().unwrap_or_else(|| spin(mutex))
 }
 
-static OWN_RUNTIME: OnceLock<Runtime> = OnceLock::new();
+/// The library's runtime. A child of `fork` inherits it without its thread, and adds one of its own.
+struct OwnRuntime {
+    runtime: Runtime,
+    process: u32,
+    in_child: OnceLock<Box<OwnRuntime>>,
+}
+
+static OWN_RUNTIME: OnceLock<Box<OwnRuntime>> = OnceLock::new();
+
+fn newest_runtime() -> Option<&'static OwnRuntime> {
+    let first = OWN_RUNTIME.get();
+    Some(std::iter::successors(first, |own| own.in_child.get()).last()?)
+}
 
 /// It has one thread, and is `multi_thread` only for the sake of [`block_on`].
 fn own_runtime() -> &'static Runtime {
-    OWN_RUNTIME.get_or_init(|| {
+    let process = std::process::id();
+    let place = match newest_runtime() {
+        Some(own) if own.process == process => return &own.runtime,
+        Some(parents) => &parents.in_child,
+        None => &OWN_RUNTIME,
+    };
+    let start = || {
         let mut builder = Builder::new_multi_thread();
         builder.worker_threads(1).thread_name("stampede-tasks");
-        let started = builder.enable_all().build();
-        started.expect("stampede-cached needs a thread for its timers outside a tokio runtime")
-    })
+        let runtime = (builder.enable_all().build())
+            .expect("stampede-cached needs a thread for its timers outside a tokio runtime");
+        Box::new(OwnRuntime {
+            runtime,
+            process,
+            in_child: OnceLock::new(),
+        })
+    };
+    &place.get_or_init(start).runtime
 }
 
 fn runtime() -> Option<Handle> {
@@ -103,7 +127,7 @@ impl Wake for Unparker {
 pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
     let is_current =
         |own: &Runtime| Handle::try_current().is_ok_and(|h| h.id() == own.handle().id());
-    match OWN_RUNTIME.get().is_some_and(is_current) {
+    match newest_runtime().is_some_and(|own| is_current(&own.runtime)) {
         // Another thread takes over the timers and the loads that `future` may be waiting for.
         true => tokio::task::block_in_place(|| park_on(future)),
         false => park_on(future),

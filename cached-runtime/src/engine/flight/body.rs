@@ -33,7 +33,7 @@ pub(crate) fn tracker() -> u64 {
 fn new_tracker() -> u64 {
     LAST_TRACKER.with(|last| {
         last.set(match last.get() {
-            0 => rand::random::<u64>() | 1,
+            0 => fastrand::u64(..) | 1,
             odd => odd.wrapping_add(0x9E37_79B9_7F4A_7C16),
         });
         last.get()

@@ -126,7 +126,7 @@ impl Engine {
             Mode::Refresh => None,
             Mode::Warm(warming) => {
                 let young = meta.life().born.elapsed() < warming.older_than;
-                (young && meta.is_fresh()).then_some(Source::Memory)
+                (young && self.is_fresh(meta)).then_some(Source::Memory)
             }
         }
     }

@@ -46,5 +46,6 @@ scripts! {
     TAKE: BulkScript = "take.lua";
     KILL: BulkScript = "kill.lua";
     LOG: Script = "log.lua";
+    OVERRIDE: Script = "override.lua";
     PROBE: Script = "probe.lua";
 }

@@ -37,6 +37,7 @@ impl Session {
         if !self.is_possible() {
             return Err(Fault::Down);
         }
+        want.younger_than = want.younger_than.min(self.max_age);
         let is_first = !std::mem::replace(&mut self.has_looked, true);
         let expects_hit =
             self.expects_hit() && want.other_than.is_none() && want.claim != Claim::Force;
@@ -209,7 +210,7 @@ impl Session {
                 want.on_peer_failure == OnPeerFailure::Background,
             ),
             (awaited.map_or(0, |waiting| waiting.start), outdated),
-            (lease.owner(), &self.fleet.member, self.stamp_text()),
+            (lease.owner(), self.fleet.member(), self.stamp_text()),
             (millis(term), millis(policy.wait_timeout).max(1)),
         );
         let (router, request) = (

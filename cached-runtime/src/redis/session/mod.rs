@@ -37,6 +37,7 @@ pub(super) struct Session {
     fields: String,
     /// That of the value to come, before jitter.
     ttl: Duration,
+    max_age: Duration,
     tags: Vec<String>,
     /// The same tags' tokens in this process, which die when an invalidation is heard of.
     local_tags: Tags,
@@ -95,6 +96,7 @@ impl Session {
             budget: fleet.router.dialer.timeout,
             lane: Lane::Read,
             ttl: context.ttl.unwrap_or(context.spec.policy.ttl),
+            max_age: context.max_age.unwrap_or(Duration::MAX),
             has_looked: false,
             foreign: String::new(),
             spent: String::new(),
@@ -148,7 +150,7 @@ impl Session {
         }
         let life = self.token_life();
         let tokens = self.tags.iter().map(|tag| async move {
-            let (key, arguments) = (&self.fleet.names.tag(tag), (hex(rand::random()), life));
+            let (key, arguments) = (&self.fleet.names.tag(tag), (hex(self.fleet.unique()), life));
 
             let token: Vec<u8> = self
                 .fleet

@@ -49,7 +49,7 @@ impl Session {
         bytes: &[u8],
         deadline: &Deadline,
     ) -> Result<bool, Fault> {
-        let (life, id) = (entry.meta().life(), rand::random());
+        let (life, id) = (entry.meta().life(), self.fleet.unique());
         let dependencies = entry.meta().dependencies().clone();
         let mut listed = "";
         if let Some(voucher) = dependencies.voucher() {

@@ -1,0 +1,103 @@
+//! What a process did before `install`, and a process that has clones.
+
+use std::collections::HashMap;
+
+use harness::{Deployment, Proxy, Redis, wait_until};
+use stampede_cached::{Config, health, invalidate_tag, stampede_cached};
+
+use crate::{Db, Simulated, Table};
+
+#[stampede_cached(name = "price", ttl = "1h", distributed, skip(db), tags = [format!("id:{id}")])]
+async fn price(db: Db, id: u32) -> u32 {
+    let _ = id;
+    db.read()
+}
+
+fn install(process: &Simulated, url: String) {
+    let config = Config::new().redis(url).timeout(harness::PATIENCE);
+    process.run(config.install()).unwrap();
+}
+
+#[test]
+fn an_invalidation_before_install_reaches_the_fleet_at_install() {
+    let (redis, db) = (Redis::start(), Table::new());
+    let (running, starting) = (Simulated::on(&redis), Simulated::bare());
+    let all =
+        |process: &Simulated| [1, 2, 3, 4].map(|id| process.run(async { price(db, id).await }));
+    assert_eq!(all(&running), [0; 4]);
+    db.edit();
+    starting.run(async {
+        price(db, 1).invalidate().await.unwrap();
+        invalidate_tag("id:2").await.unwrap();
+        price(db, 3).set(1).await.unwrap();
+    });
+    install(&starting, redis.url());
+    assert_eq!(all(&starting), [1, 1, 1, 0]);
+    wait_until("the other has heard", || all(&running) == [1, 1, 1, 0]);
+}
+
+#[test]
+fn any_number_of_invalidations_before_install_outlast_a_redis_that_is_down_then() {
+    let (redis, db) = (Redis::start(), Table::new());
+    let (running, starting) = (Simulated::on(&redis), Simulated::bare());
+    assert_eq!(running.run(async { price(db, 0).await }), 0);
+    db.edit();
+    for id in 0..30_000 {
+        starting
+            .run(async { price(db, id).invalidate().await })
+            .unwrap();
+    }
+    let proxy = Proxy::start(redis.port());
+    proxy.cut();
+    install(&starting, redis.url_through(&proxy));
+    assert_eq!(starting.run(async { health() }).pending_invalidations, 1);
+    proxy.heal();
+    wait_until("the other has heard", || {
+        running.run(async { price(db, 0).await }) == 1
+    });
+}
+
+#[test]
+fn a_value_from_before_install_is_not_served_after_it() {
+    let (redis, db) = (Redis::start(), Table::new());
+    let (running, starting) = (Simulated::on(&redis), Simulated::bare());
+    assert_eq!(starting.run(async { price(db, 1).await }), 0);
+    db.edit();
+    running
+        .run(async { price(db, 1).invalidate().await })
+        .unwrap();
+    install(&starting, redis.url());
+    assert_eq!(starting.run(async { price(db, 1).await }), 1);
+}
+
+/// A clone has all that its original had but the connections. So a process that has connected anew
+/// plays one clone, and the test sends a notice under the name that they both began with.
+#[test]
+fn clones_of_one_snapshot_hear_each_other() {
+    let (redis, db, log) = (Redis::start(), Table::new(), "stampede:v1:#log");
+    let newest = || {
+        let mut entries: Vec<(String, HashMap<String, String>)> =
+            redis.query(&["XREVRANGE", log, "+", "-", "COUNT", "1"]);
+        entries.remove(0)
+    };
+    let (proxy, clone) = (Proxy::start(redis.port()), Simulated::bare());
+    install(&clone, redis.url_through(&proxy));
+    clone.run(async { invalidate_tag("any").await }).unwrap();
+    let inherited = newest().1["from"].clone();
+    assert_eq!(clone.run(async { price(db, 1).await }), 0);
+
+    let is_well = || clone.run(async { health() }).redis == Some(true);
+    proxy.cut();
+    wait_until("its connections are gone", || !is_well());
+    proxy.heal();
+    wait_until("it has connected anew", is_well);
+
+    let id = format!("{}-*", newest().0.split('-').next().unwrap());
+    redis.run(&["DEL", "stampede:v1:price(1)"]);
+    redis.run(&[
+        "XADD", log, &id, "op", "key", "what", "price(1)", "from", &inherited,
+    ]);
+    wait_until("it has heard", || {
+        clone.run(async { price(db, 1).peek().await }).is_none()
+    });
+}
