@@ -2,7 +2,6 @@
 //! It knows nothing of caching. Depend on that crate instead; this one changes without notice.
 #![forbid(unsafe_code)]
 #![cfg_attr(not(feature = "connect"), allow(dead_code))]
-#![allow(missing_docs)]
 
 mod credentials;
 #[cfg(feature = "connect")]

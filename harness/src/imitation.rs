@@ -13,11 +13,24 @@ pub enum Imitation {
     NoWholeStreamIds,
     /// The server says that it is Redis 6.2.
     Redis6,
+    /// A script that starts with `#!lua` does not compile.
+    NoScriptFlags,
+    /// `HELLO` with no version switches the connection to RESP2.
+    BareHelloIsResp2,
+    /// A script's `string.format('%d', ..)` overflows, as it does for a time on a 32-bit server.
+    Bits32,
     /// This command is unknown, in scripts too, since its last letter is changed.
     Lacks(&'static str),
 }
 
 impl Imitation {
+    /// How Dragonfly differs, going by its source.
+    pub const DRAGONFLY: &[Self] = &[
+        Self::NoAclCheck,
+        Self::NoScriptFlags,
+        Self::BareHelloIsResp2,
+    ];
+
     /// Edits a chunk. The messages that matter are small, and so are not split between two.
     pub(crate) fn apply(self, direction: Direction, bytes: Vec<u8>) -> Vec<u8> {
         match (self, direction) {
@@ -26,6 +39,15 @@ impl Imitation {
                 replace(&bytes, "acl_check_cmd", "acl_check_cm_")
             }
             (Self::NoWholeStreamIds, Direction::ToServer) => replace(&bytes, "-1', '", "-?', '"),
+            (Self::NoScriptFlags, Direction::ToServer) => replace(&bytes, "#!lua", "#?lua"),
+            (Self::BareHelloIsResp2, Direction::ToServer) => replace(
+                &bytes,
+                "*1\r\n$5\r\nHELLO\r\n",
+                "*2\r\n$5\r\nHELLO\r\n$1\r\n2\r\n",
+            ),
+            (Self::Bits32, Direction::ToServer) => {
+                replace(&bytes, "string.format('%d', ", "('%d'):format(-2^31,")
+            }
             (Self::Lacks(command), Direction::ToServer) => replace(
                 &bytes,
                 command,

@@ -23,6 +23,8 @@ NAMES
 extendedKeyUsage = serverAuth, clientAuth
 ";
 
+const SIGN: &str = "x509 -req -extfile openssl.cnf -extensions server";
+
 /// A new authority, and a certificate from it that serves both a server and a client.
 #[derive(Debug)]
 pub struct Certificates(Scratch);
@@ -35,14 +37,38 @@ impl Certificates {
 
     /// With a certificate for these names, such as `DNS:localhost`.
     pub fn naming(names: &str) -> Self {
+        Self::issue(Some(names), SIGN)
+    }
+
+    /// With a certificate that has no subject alternative name.
+    pub fn with_only_a_common_name() -> Self {
+        Self::issue(None, SIGN)
+    }
+
+    /// With an X.509 version 1 certificate.
+    pub fn version_1() -> Self {
+        // From 3.2 on, OpenSSL makes one only when asked to.
+        let help = Command::new("openssl").args(["req", "-help"]).output();
+        let help = help.expect("cannot run openssl");
+        let help = [help.stdout, help.stderr].concat();
+        let sign = match String::from_utf8_lossy(&help).contains("-x509v1") {
+            true => "req -config openssl.cnf -x509v1",
+            false => "x509 -req",
+        };
+        Self::issue(None, sign)
+    }
+
+    fn issue(names: Option<&str>, sign: &str) -> Self {
         Self::make(
-            Some(names),
+            names,
             &[
                 "ecparam -genkey -name prime256v1 -noout -out ca.key",
                 "ecparam -genkey -name prime256v1 -noout -out server.key",
                 "req -config openssl.cnf -new -x509 -sha256 -days 2 -extensions ca -subj /CN=authority -key ca.key -out ca.pem",
                 "req -config openssl.cnf -new -sha256 -subj /CN=server -key server.key -out server.csr",
-                "x509 -req -sha256 -days 2 -set_serial 1 -extfile openssl.cnf -extensions server -CA ca.pem -CAkey ca.key -in server.csr -out server.pem",
+                &format!(
+                    "{sign} -sha256 -days 2 -set_serial 1 -CA ca.pem -CAkey ca.key -in server.csr -out server.pem"
+                ),
             ],
         )
     }

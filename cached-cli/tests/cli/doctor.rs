@@ -38,6 +38,8 @@ fn what_a_server_lacks_is_named() {
     for (imitation, missing) in [
         (Imitation::Redis6, "Redis 6"),
         (Imitation::Lacks("HELLO"), "HELLO"),
+        (Imitation::NoScriptFlags, "#!lua"),
+        (Imitation::Bits32, "32-bit"),
         (Imitation::Lacks("EVALSHA"), "EVAL"),
         (Imitation::Lacks("XADD"), "XADD"),
         (Imitation::NoWholeStreamIds, "XADD"),

@@ -1,4 +1,4 @@
-//! The shard channels on which waiters hear of a commit.
+//! The shard channels on which a caller waits for news of a key.
 //!
 //! They have a connection of their own, whose replies mean no more than that it is alive. The server
 //! also sends `sunsubscribe` unasked, so a confirmation cannot be matched with its command. It is a
@@ -11,10 +11,12 @@ use parking_lot::Mutex;
 use redis::{PushKind, Value};
 use tokio::sync::{mpsc, watch};
 
+use super::handshake::Hello;
 use super::queue::Queue;
 use super::threads::say;
 use super::{Fault, Request};
 
+/// The channels that one connection is subscribed to.
 pub struct Channels {
     /// Each with whether the server has confirmed it.
     watched: Mutex<HashMap<String, watch::Sender<bool>>>,
@@ -24,15 +26,15 @@ pub struct Channels {
 }
 
 /// Sends the commands of a [`Channels`], in order.
-pub(super) struct Courier(mpsc::UnboundedReceiver<Request>);
+pub(super) struct Outbox(mpsc::UnboundedReceiver<Request>);
 
-impl Courier {
+impl Outbox {
     pub(super) async fn run(mut self, connection: Arc<Queue>) {
         let mut commands = Vec::new();
         while self.0.recv_many(&mut commands, 256).await > 0 {
             commands.drain(..).for_each(|c| connection.post(c));
             // Its reply shows that the server has dealt with them, which paces the next lot.
-            let answered: Result<(), Fault> = connection.ask(Request::new("HELLO")).await;
+            let answered: Result<(), Fault> = connection.ask(Hello::request()).await;
             if answered.is_err() {
                 return;
             }
@@ -48,7 +50,7 @@ pub struct Subscription {
 }
 
 impl Channels {
-    pub(super) fn new() -> (Arc<Self>, Courier) {
+    pub(super) fn new() -> (Arc<Self>, Outbox) {
         let (outbox, inbox) = mpsc::unbounded_channel();
         (
             Arc::new(Self {
@@ -56,12 +58,12 @@ impl Channels {
                 outbox,
                 refusal: OnceLock::new(),
             }),
-            Courier(inbox),
+            Outbox(inbox),
         )
     }
 
     fn send(&self, verb: &str, name: &str) {
-        // If the courier has stopped, the link is broken and is being replaced.
+        // If the outbox has stopped, the link is broken and is being replaced.
         let _ = self.outbox.send(Request::new((verb, name)));
     }
 
@@ -69,6 +71,7 @@ impl Channels {
         self.watched.lock().len()
     }
 
+    /// Listens on a channel until the subscription is dropped.
     pub fn subscribe(self: &Arc<Self>, name: &str) -> Subscription {
         let mut watched = self.watched.lock();
         let news = match watched.get(name) {

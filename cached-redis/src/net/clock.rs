@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
+/// A server's clock, as last read.
 #[derive(Default)]
 pub struct ServerClock {
     reading: Mutex<Option<Reading>>,
@@ -39,6 +40,7 @@ impl ServerClock {
         self.is_hidden_from_scripts.store(is_hidden, Relaxed);
     }
 
+    /// Whether scripts may not call `TIME`.
     pub fn is_hidden_from_scripts(&self) -> bool {
         self.is_hidden_from_scripts.load(Relaxed)
     }

@@ -13,6 +13,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::driver::{Driver, Role};
 use super::handshake::{self, Hello};
 use super::logins::Logins;
+use super::peer::{Peer, reach};
 use super::queue::Queue;
 use super::threads::say;
 use super::url::{Address, Url};
@@ -25,6 +26,7 @@ use crate::{Credentials, Settings};
 const SHORTEST_RENEWAL: Duration = Duration::from_millis(100);
 const LONGEST_RETRY: Duration = Duration::from_secs(5);
 
+/// Opens the connections of one set of [`Settings`].
 pub struct Dialer {
     pub(super) url: Url,
     #[cfg(feature = "tls")]
@@ -35,12 +37,12 @@ pub struct Dialer {
     pub timeout: Duration,
 }
 
-/// Closes when dropped.
+/// A connection to a server, which closes when dropped.
 #[derive(Default)]
 pub struct Connection(Arc<Queue>);
 
 impl Connection {
-    /// For its driver's task, so that callers are let go if the thread ends.
+    /// A second handle, for the driver's task, so that waiting callers get an error if its thread ends.
     pub(super) fn twin(&self) -> Self {
         Self(self.0.clone())
     }
@@ -64,6 +66,7 @@ impl Drop for Connection {
 pub(super) struct Greeted {
     wire: Wire,
     pub(super) hello: Hello,
+    pub(super) peer: Peer,
     /// When its login must be renewed.
     renewal: Option<Instant>,
 }
@@ -87,6 +90,7 @@ impl Dialer {
         )
     }
 
+    /// Checks the settings, and starts the threads that they need.
     pub fn new(settings: &Settings) -> Result<Self, StartError> {
         let bad_url = |fault| StartError::Settings(format!("the Redis URL {fault}"));
         let has_other_login = settings.credentials.is_some() || settings.password_file.is_some();
@@ -118,48 +122,48 @@ impl Dialer {
         self.timeout.max(Duration::from_secs(1))
     }
 
-    /// A connection to a server that holds data.
-    pub async fn open(
-        self: &Arc<Self>,
-        address: &Address,
-        role: Role,
-    ) -> Result<Connection, Fault> {
-        Ok(self.start(self.greet(address).await?, role, None))
-    }
-
     /// A connection to a server that knows the masters.
     pub(super) async fn open_guide(
         self: &Arc<Self>,
         address: &Address,
     ) -> Result<Connection, Fault> {
         let greeted = match &self.url.sentinel {
-            Some((_, login)) => self.greet_as(address, login.credentials(), 0).await?,
+            Some((_, login)) => {
+                let login = login.credentials();
+                reach(address, |peer| self.greet_as(peer, login.as_ref(), 0)).await?
+            }
             None => self.greet(address).await?,
         };
         Ok(self.start(greeted, Role::new(self.timeout, Arc::default()), None))
     }
 
+    /// Logs in to a server that holds data, at whichever of its addresses answers first.
     pub(super) async fn greet(&self, address: &Address) -> Result<Greeted, Fault> {
+        reach(address, |peer| self.greet_peer(peer)).await
+    }
+
+    /// The same at one address, with no lookup.
+    pub(super) async fn greet_peer(&self, peer: Peer) -> Result<Greeted, Fault> {
         let (asked, url) = (Instant::now(), &self.url.login);
         let login = match &self.logins {
             Some(logins) => Some(logins.next().await?),
             None => url.credentials(),
         };
         let renewal = login.as_ref().and_then(|login| renewal_of(login, asked));
-        let greeted = self.greet_as(address, login, url.database).await?;
+        let greeted = self.greet_as(peer, login.as_ref(), url.database).await?;
         greeted.hello.check()?;
         Ok(Greeted { renewal, ..greeted })
     }
 
     async fn greet_as(
         &self,
-        address: &Address,
-        login: Option<Credentials>,
+        peer: Peer,
+        login: Option<&Credentials>,
         database: u16,
     ) -> Result<Greeted, Fault> {
         let greet = async {
-            let mut wire = Wire::new(self.connect(address).await?);
-            let hello = match handshake::greet(&mut wire, login.as_ref()).await {
+            let mut wire = Wire::new(self.connect(&peer).await?);
+            let hello = match handshake::greet(&mut wire, login).await {
                 Err(Fault::Connection(cause)) if !self.url.tls => Err(Fault::Connection(format!(
                     "{cause}; if the server wants TLS, start the URL with rediss://"
                 ))),
@@ -169,6 +173,7 @@ impl Dialer {
             Ok(Greeted {
                 wire,
                 hello,
+                peer,
                 renewal: None,
             })
         };
@@ -176,12 +181,12 @@ impl Dialer {
         greeted.unwrap_or(Err(Fault::Timeout))
     }
 
-    async fn connect(&self, Address { host, port }: &Address) -> Result<Box<dyn Stream>, Fault> {
-        let socket = TcpStream::connect((&**host, *port)).await?;
+    async fn connect(&self, peer: &Peer) -> Result<Box<dyn Stream>, Fault> {
+        let socket = TcpStream::connect(peer.socket).await?;
         socket.set_nodelay(true)?;
         #[cfg(feature = "tls")]
         if let Some(tls) = &self.tls {
-            return tls.secure(socket, host).await;
+            return tls.secure(socket, &peer.host).await;
         }
         Ok(Box::new(socket))
     }

@@ -1,7 +1,7 @@
-//! Writes a connection's commands and hands out its replies, on the fleet's thread.
+//! Writes a connection's commands and hands out its replies, on the connections' thread.
 //!
 //! All timing is done here, with one timer. So a busy runtime cannot make Redis look slow, and a
-//! caller who runs out of time does not take a commit down with it.
+//! caller who runs out of time does not cancel a write that is under way.
 
 use std::future::poll_fn;
 use std::pin::{Pin, pin};
@@ -19,32 +19,35 @@ use super::watchdog::Watchdog;
 use super::wire::Wire;
 use super::{Fault, LARGE, Lane};
 
-/// No command is sent while so many bytes of requests are unanswered.
-const MOST_BYTES: usize = 1 << 20;
+/// No command is sent while those in flight have this [`weight`](super::Request::weight): 256 plain
+/// ones, 64 scripts or a megabyte. Redis gets through that in a few milliseconds, so a slow reply means
+/// a slow Redis and not a burst of our own.
+const WINDOW: usize = 256;
 /// With so many commands in flight, new ones wait for the next reply and share its write.
 const GATHER_FROM: usize = 16;
 /// A reply of this size takes a while because of its size.
-const TRANSFER: usize = 16 << 10;
+const TRANSFER: usize = 4 << 10;
 
 /// Takes the pushes of a connection that subscribes, and the refusals of its subscriptions.
 pub(super) type OnPush = Box<dyn Fn(&Value) + Send + Sync>;
 
 /// What a connection is for.
-pub struct Role {
+pub(super) struct Role {
     /// How long Redis may owe a reply.
     pub(super) limit: Duration,
     pub(super) clock: Arc<ServerClock>,
     pub(super) on_push: Option<OnPush>,
-    pub(super) largest_window: usize,
+    /// How many commands may be in flight.
+    pub(super) most_commands: usize,
 }
 
 impl Role {
-    pub fn new(limit: Duration, clock: Arc<ServerClock>) -> Self {
+    pub(super) fn new(limit: Duration, clock: Arc<ServerClock>) -> Self {
         Self {
             limit,
             clock,
             on_push: None,
-            largest_window: usize::MAX,
+            most_commands: usize::MAX,
         }
     }
 }
@@ -55,11 +58,9 @@ pub(super) struct Driver<'a> {
     wire: Wire,
     role: Role,
     pace: Pace,
-    /// By weight.
+    /// The weight of the commands that are unanswered.
     in_flight: usize,
     bytes_in_flight: usize,
-    /// Commands are queued that the window has no room for.
-    is_backed_up: bool,
     next_lane: usize,
     is_ticking: bool,
 }
@@ -74,7 +75,6 @@ impl<'a> Driver<'a> {
             role,
             in_flight: 0,
             bytes_in_flight: 0,
-            is_backed_up: false,
             next_lane: 0,
             is_ticking: false,
         }
@@ -151,14 +151,12 @@ impl<'a> Driver<'a> {
         let sent = in_flight.pop_front().expect("it has a front");
         drop(in_flight);
         let mut order = sent.order;
-        self.in_flight -= order.request.weight;
+        self.in_flight -= order.request.weight();
         self.bytes_in_flight -= order.request.size();
         if order.request.size() > LARGE {
             self.pace.sending(self.bytes_in_flight);
         }
-        let cost = self
-            .pace
-            .answered(order.asked, sent.departure, self.is_backed_up);
+        let cost = self.pace.answered(order.asked, sent.departure);
         if matches!(&reply, Value::ServerError(error) if error.code() == "NOSCRIPT")
             && order.request.spell_out()
         {
@@ -183,7 +181,7 @@ impl<'a> Driver<'a> {
         Ok(())
     }
 
-    /// Fails if Redis is silent, and else lets the callers go whose budget is spent.
+    /// Fails if Redis is silent, and otherwise gives an error to each caller whose budget is spent.
     fn expire(&mut self) -> Result<(), Fault> {
         let (pace, mut late) = (&self.pace, Vec::new());
         let mut check = |order: &mut Order| {
@@ -222,7 +220,7 @@ impl<'a> Driver<'a> {
         }
         let mut in_flight = self.queue.sent.lock();
         let (mut empty_lanes, mut stamp) = (0, None);
-        while empty_lanes < Lane::COUNT && self.has_room() {
+        while empty_lanes < Lane::COUNT && self.has_room(in_flight.len()) {
             self.next_lane = (self.next_lane + 1) % Lane::COUNT;
             let Some(order) = waiting.lanes[self.next_lane].pop_front() else {
                 empty_lanes += 1;
@@ -235,8 +233,8 @@ impl<'a> Driver<'a> {
                 order.request.write(&mut self.wire.output, time);
             } else if order.caller.is_waiting() || order.lane == Lane::Commit || is_large {
                 order.request.write(&mut self.wire.output, time);
-                let ahead = self.in_flight;
-                self.in_flight += order.request.weight;
+                let ahead = in_flight.len();
+                self.in_flight += order.request.weight();
                 self.bytes_in_flight += order.request.size();
                 if is_large {
                     self.pace.sending(self.bytes_in_flight);
@@ -254,20 +252,19 @@ impl<'a> Driver<'a> {
                 withdrawn.push(order);
             }
         }
-        self.is_backed_up = waiting.lanes.iter().any(|lane| !lane.is_empty());
-        if !self.is_backed_up {
+        let is_backed_up = waiting.lanes.iter().any(|lane| !lane.is_empty());
+        if !is_backed_up {
             let lanes = waiting.lanes.iter_mut();
             lanes.for_each(|lane| lane.shrink_to(1024));
         }
         waiting.now = self.pace.now;
-        waiting.is_driver_idle = !self.is_backed_up && self.in_flight < GATHER_FROM;
+        waiting.is_driver_idle = !is_backed_up && in_flight.len() < GATHER_FROM;
         waiting.driver.get_or_insert_with(|| cx.waker().clone());
         Ok(())
     }
 
-    fn has_room(&self) -> bool {
-        let window = self.pace.window.min(self.role.largest_window);
-        self.in_flight < window && self.bytes_in_flight < MOST_BYTES
+    fn has_room(&self, commands: usize) -> bool {
+        self.in_flight < WINDOW && commands < self.role.most_commands
     }
 
     /// The moment of sending, and the time that scripts are told if they cannot read it.

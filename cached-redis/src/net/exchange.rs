@@ -4,26 +4,28 @@
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use redis::{FromRedisValue, ServerError, ToRedisArgs, Value};
+use redis::{FromRedisValue, ToRedisArgs, Value};
 
 use super::queue::Timing;
 use super::script::Script;
-use super::{Fault, LARGE, Lane, Link, Node, Request, Router, parse};
+use super::{Address, Fault, LARGE, Lane, Link, Node, Request, Router, parse};
 
-/// How long a caller will still wait for Redis. Only Redis's own time is taken from it, and not that
-/// in this process's queue, in a large transfer or in a pause.
+/// How long a caller will still wait for Redis. Only Redis's own time is taken from it, and not time
+/// spent in this process's queue, in a large transfer or in a pause.
 pub struct Deadline {
     nanos: AtomicU64,
 }
 
 impl Deadline {
+    /// A deadline with this much time left.
     pub fn after(budget: Duration) -> Self {
         let nanos = AtomicU64::new(budget.as_nanos() as u64);
         Self { nanos }
     }
 
+    /// The time that is left.
     pub fn left(&self) -> Duration {
         Duration::from_nanos(self.nanos.load(Relaxed))
     }
@@ -34,9 +36,13 @@ impl Deadline {
     }
 }
 
+/// A command's reply, which is no error.
 pub struct Reply {
+    /// What the server answered.
     pub value: Value,
+    /// When the command was sent.
     pub timing: Timing,
+    /// The server that answered.
     pub link: Arc<Link>,
 }
 
@@ -85,7 +91,7 @@ impl Router {
             deadline.lower_to(budget);
             let fault = match (answer.reply, answer.request) {
                 (Ok((Value::ServerError(error), timing)), Some(again)) => match error.code() {
-                    // A plain read of a damaged key. The script that follows mends it.
+                    // A plain read of a damaged key. The script that follows repairs it.
                     "WRONGTYPE" => {
                         let value = Value::Nil;
                         return Ok(Reply {
@@ -97,8 +103,19 @@ impl Router {
                     code @ ("MOVED" | "ASK") if redirections < MOST_REDIRECTIONS => {
                         (request, redirections) = (again, redirections + 1);
                         request.is_asking = code == "ASK";
-                        node = self.redirect(&node, &error, request.is_asking)?;
+                        let target = redirection(&node, error.details())?;
+                        if code == "MOVED" {
+                            self.learn_routes_from(&node);
+                            budget -= self.wait_for_node(&target, budget).await;
+                            deadline.lower_to(budget);
+                        }
+                        node = self.node_at(&target).ok_or(Fault::Down)?;
                         continue;
+                    }
+                    // A standalone server has become a Cluster, and is as well as it was.
+                    "CROSSSLOT" => {
+                        self.refresh_routes();
+                        return Err(Fault::from(&error));
                     }
                     "MOVED" | "ASK" => {
                         return Err(Fault::Refused("with too many redirections".into()));
@@ -126,7 +143,7 @@ impl Router {
                     Ok(()) => return Err(Fault::TooLarge),
                     Err(fault) => fault,
                 },
-                // Only the other connection speaks for the server.
+                // The server is judged by the connection for ordinary commands alone.
                 (Err(fault), _) if lane == Lane::Bulk && !link.commands.is_closed() => {
                     fault.count();
                     return Err(fault);
@@ -138,16 +155,36 @@ impl Router {
         }
     }
 
-    fn redirect(&self, from: &Node, error: &ServerError, asking: bool) -> Result<Arc<Node>, Fault> {
-        if !asking {
-            self.doubt_routes();
+    /// Waits until the supervisor has tried to connect to a master, if it is a new one. Gives the time
+    /// that this took, which is `limit` at most.
+    async fn wait_for_node(&self, address: &Address, limit: Duration) -> Duration {
+        let is_tried = || (self.node_at(address)).is_some_and(|n| n.fault() != Some(Fault::Down));
+        if is_tried() {
+            return Duration::ZERO;
         }
-        // The details are the slot and the address.
-        let target = error.details().and_then(|details| details.split_once(' '));
-        let target = target.and_then(|(_, address)| address.rsplit_once(':'));
-        let (host, port) = target.ok_or_else(Fault::unexpected)?;
-        let port = port.parse().map_err(|_| Fault::unexpected())?;
-        self.node_at(&from.address.sibling(host, port))
-            .ok_or(Fault::Down)
+        let start = Instant::now();
+        let mut timer = self
+            .thread
+            .spawn(async move { tokio::time::sleep(limit).await });
+        loop {
+            let round_ended = self.round_ended.notified();
+            if is_tried() {
+                timer.abort();
+                return start.elapsed().min(limit);
+            }
+            tokio::select! {
+                () = round_ended => {}
+                _ = &mut timer => return limit,
+            }
+        }
     }
+}
+
+/// Where a `MOVED` or an `ASK` points. Its details are the slot and the address.
+fn redirection(from: &Node, details: Option<&str>) -> Result<Address, Fault> {
+    let target = details.and_then(|details| details.split_once(' '));
+    let target = target.and_then(|(_, address)| address.rsplit_once(':'));
+    let (host, port) = target.ok_or_else(Fault::unexpected)?;
+    let port = port.parse().map_err(|_| Fault::unexpected())?;
+    from.address.sibling(host, port)
 }

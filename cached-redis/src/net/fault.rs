@@ -21,27 +21,30 @@ pub enum Fault {
     Timeout,
     /// The caller's share of the timeout ran out first. Redis may be well.
     Late,
-    /// The fleet's thread did not run for a whole timeout.
+    /// The connections' thread did not run for a whole timeout.
     Stuck,
+    /// The connection could not be opened, or has ended.
     Connection(String),
     /// Over `maxmemory`.
     Full,
     /// The server does not take a request of this size.
     TooLarge,
-    /// The login or its rights are wrong, which no retry mends.
+    /// The login or its rights are wrong, which no retry will fix.
     Denied(String),
     /// The application's `credentials`, or its password file, gave no login.
     NoLogin(String),
     /// The server answers but cannot work. The text has the cause and the fix.
     Unfit(String),
-    /// Any other error, such as `READONLY`.
+    /// The server is not a master, so what it holds may be old.
+    Replica,
+    /// Any other error.
     Refused(String),
 }
 
 impl Fault {
-    /// For a command that holds no key of the user's and no password, so that the server's words are
-    /// safe to show.
-    pub fn in_full(error: &ServerError) -> Self {
+    /// Keeps the server's own words. They may quote the command, so it must hold no key of the
+    /// user's and no password.
+    pub(super) fn in_full(error: &ServerError) -> Self {
         match (Self::from(error), error.details()) {
             // The probe's own verdict.
             (_, Some(detail)) if error.code() == "UNFIT" => Self::Unfit(detail.into()),
@@ -51,16 +54,17 @@ impl Fault {
         }
     }
 
+    /// For a reply of the wrong shape.
     pub fn unexpected() -> Self {
         Self::Refused("an unexpected reply".into())
     }
 
     /// Whether it lasts until somebody changes a setting.
-    pub fn needs_a_person(&self) -> bool {
+    pub(super) fn needs_a_person(&self) -> bool {
         matches!(self, Self::Denied(_) | Self::Unfit(_))
     }
 
-    /// Whether a log that has named one of them need not name the other.
+    /// Whether the two have the same cause, so that only the first needs logging.
     pub fn is_like(&self, other: &Self) -> bool {
         match (self, other) {
             (Self::Refused(a), Self::Refused(b)) => a.split(' ').next() == b.split(' ').next(),
@@ -71,6 +75,11 @@ impl Fault {
         }
     }
 
+    /// Whether the server said that another has the key.
+    pub fn is_moved(&self) -> bool {
+        matches!(self, Self::Refused(reply) if reply.starts_with("MOVED"))
+    }
+
     /// Counts the fault in the metrics.
     pub fn count(&self) {
         let kind = match self {
@@ -78,7 +87,7 @@ impl Fault {
             Self::Timeout | Self::Stuck => "timeout",
             Self::Connection(_) | Self::NoLogin(_) => "connection",
             Self::Full => "full",
-            Self::Denied(_) | Self::Unfit(_) | Self::Refused(_) => "refused",
+            Self::Denied(_) | Self::Unfit(_) | Self::Replica | Self::Refused(_) => "refused",
         };
         if let Some((_, count)) = crate::ERRORS.iter().find(|(name, _)| *name == kind) {
             count.fetch_add(1, Relaxed);
@@ -86,6 +95,7 @@ impl Fault {
     }
 }
 
+/// Converts a reply.
 pub fn parse<T: FromRedisValue>(reply: Value) -> Result<T, Fault> {
     T::from_redis_value(reply).map_err(|_| Fault::unexpected())
 }
@@ -94,6 +104,7 @@ impl From<&ServerError> for Fault {
     fn from(error: &ServerError) -> Self {
         match error.code() {
             "OOM" => Self::Full,
+            "READONLY" => Self::Replica,
             code @ ("NOPERM" | "NOAUTH" | "WRONGPASS") => Self::Denied(code.into()),
             code => Self::Refused(code.into()),
         }
@@ -122,6 +133,7 @@ impl fmt::Display for Fault {
             Self::Denied(cause) => write!(f, "it denied access: {cause}"),
             Self::NoLogin(cause) => write!(f, "there is no login for it: {cause}"),
             Self::Unfit(cause) => f.write_str(cause),
+            Self::Replica => f.write_str("it is a replica, and only a master will do"),
             Self::Refused(cause) => write!(f, "it answered {cause}"),
         }
     }

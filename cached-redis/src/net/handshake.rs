@@ -12,12 +12,21 @@ use crate::Credentials;
 /// What a server says of itself.
 #[derive(Clone)]
 pub struct Hello {
+    /// Such as `redis` or `valkey`.
     pub server: String,
+    /// Such as `7.2.4`.
     pub version: String,
-    pub is_cluster: bool,
+    pub(super) is_cluster: bool,
+    is_replica: bool,
 }
 
 impl Hello {
+    /// It needs no right, so it also serves as a ping. Without the version, some servers would switch
+    /// the connection to RESP2.
+    pub(super) fn request() -> Request {
+        Request::new(("HELLO", 3))
+    }
+
     pub(super) fn read(reply: Value) -> Result<Self, Fault> {
         let mut fields: HashMap<String, Value> = parse(reply)?;
         let mut text = |name| {
@@ -28,10 +37,19 @@ impl Hello {
             server: text("server"),
             version: text("version"),
             is_cluster: text("mode") == "cluster",
+            is_replica: !matches!(&*text("role"), "master" | ""),
         })
     }
 
-    /// Whether it can hold a fleet's data. A sentinel need not.
+    /// A master that is made a replica keeps its clients, and would serve them its old data.
+    pub(super) fn of_a_master(self) -> Result<Self, Fault> {
+        match self.is_replica {
+            true => Err(Fault::Replica),
+            false => Ok(self),
+        }
+    }
+
+    /// Fails for a server that is too old to hold data. A sentinel may be of any age.
     pub(super) fn check(&self) -> Result<(), Fault> {
         let Self {
             server, version, ..

@@ -15,24 +15,29 @@ use super::clock::ServerClock;
 use super::dial::{Connection, Dialer};
 use super::driver::Role;
 use super::handshake::Hello;
+use super::peer::Peer;
 use super::queue::Queue;
-use super::script::{CLOCK, Script, TIME};
+use super::script::{CLOCK, FLAGS, Script, TIME};
 use super::{Address, Fault, Lane, Request};
 
+/// The connections to one master. They all go to one IP address, wherever its name points later.
 pub struct Link {
+    /// The connection for commands of ordinary size.
     pub commands: Connection,
     listening: Connection,
     /// Opened for the first large value.
     bulk: Mutex<Option<Bulk>>,
-    /// How many may be in flight.
+    /// How many large values may be in flight.
     bulk_window: AtomicUsize,
+    /// What this process listens to on this server.
     pub channels: Arc<Channels>,
-    courier: AbortHandle,
+    outbox: AbortHandle,
+    /// The server's clock.
     pub clock: Arc<ServerClock>,
     /// The server has refused `TIME`, even outside scripts.
     lacks_time: AtomicBool,
     dialer: Arc<Dialer>,
-    address: Address,
+    peer: Peer,
     thread: Handle,
 }
 
@@ -43,7 +48,7 @@ struct Bulk {
 
 impl Drop for Link {
     fn drop(&mut self) {
-        self.courier.abort();
+        self.outbox.abort();
     }
 }
 
@@ -54,9 +59,11 @@ impl Link {
         address: &Address,
         on_hangup: &Arc<Notify>,
     ) -> Result<(Self, Hello), Fault> {
-        let (first, second) = tokio::try_join!(dialer.greet(address), dialer.greet(address))?;
-        let (channels, courier) = Channels::new();
-        let (clock, hello) = (Arc::<ServerClock>::default(), first.hello.clone());
+        let first = dialer.greet(address).await?;
+        let (hello, peer) = (first.hello.clone().of_a_master()?, first.peer.clone());
+        let second = dialer.greet_peer(peer.clone()).await?;
+        let (channels, outbox) = Channels::new();
+        let clock = Arc::<ServerClock>::default();
         let role = || Role::new(dialer.timeout, clock.clone());
         let hearer = channels.clone();
         let listener = Role {
@@ -69,7 +76,7 @@ impl Link {
         let listening = dialer.start(second, listener, Some(on_hangup.clone()));
         dialer.watchdog.guard(&commands);
         let link = Self {
-            courier: tokio::spawn(courier.run(listening.clone())).abort_handle(),
+            outbox: tokio::spawn(outbox.run(listening.clone())).abort_handle(),
             commands,
             listening,
             bulk: Mutex::default(),
@@ -78,17 +85,17 @@ impl Link {
             clock,
             lacks_time: AtomicBool::new(false),
             dialer: dialer.clone(),
-            address: address.clone(),
+            peer,
             thread: Handle::current(),
         };
         Ok((link, hello))
     }
 
-    /// Checks both connections and reads the clock. `key` gives one that this server serves.
+    /// Checks both connections and the server's role, and reads the clock. `key` gives one that this server serves.
     pub async fn heartbeat(&self, key: impl Fn() -> String) -> Result<Hello, Fault> {
-        let hello = self.listening.ask(Request::new("HELLO"));
+        let hello = self.listening.ask(Hello::request());
         let ((), hello) = tokio::try_join!(self.read_clock(key), hello)?;
-        Hello::read(hello)
+        Hello::read(hello)?.of_a_master()
     }
 
     async fn read_clock(&self, key: impl Fn() -> String) -> Result<(), Fault> {
@@ -117,13 +124,20 @@ impl Link {
             self.commands
                 .ask(Request::script(script, &[key], None::<u8>))
         };
-        let (time, probe): (Result<Value, _>, _) = tokio::join!(run(&TIME), run(probe));
+        let (time, flags, probe): (Result<Value, _>, _, _) =
+            tokio::join!(run(&TIME), run(&FLAGS), run(probe));
         self.clock.hide_from_scripts(time.is_err());
         match probe {
             Err(Fault::Refused(reply)) if reply.contains("unknown command") => Err(Fault::Unfit(
                 "it does not run scripts; let it run EVAL and EVALSHA".into(),
             )),
             probe => probe.map(drop),
+        }?;
+        match flags {
+            Err(Fault::Refused(reply)) if reply.starts_with("ERR") => Err(Fault::Unfit(
+                "its scripts cannot start with #!lua; use Redis 7.0 or later, or Valkey".into(),
+            )),
+            flags => flags.map(drop),
         }
     }
 
@@ -138,24 +152,24 @@ impl Link {
         slot.insert(bulk).connection.clone()
     }
 
-    /// So that the next hang-up shows which request was over the server's limit.
+    /// Sends one large value at a time from now on, so that the next hang-up shows which request was over the server's limit.
     pub(super) fn send_large_values_singly(&self) {
         self.bulk_window.store(1, Relaxed);
     }
 
     fn open_bulk(&self) -> Bulk {
         let (connection, on_use) = (Connection::default(), Arc::<Notify>::default());
-        let (dialer, address) = (self.dialer.clone(), self.address.clone());
+        let (dialer, peer) = (self.dialer.clone(), self.peer.clone());
         dialer.watchdog.guard(&connection);
         let role = Role {
-            largest_window: self.bulk_window.load(Relaxed),
+            most_commands: self.bulk_window.load(Relaxed),
             ..Role::new(dialer.timeout, self.clock.clone())
         };
         let (queue, used) = (connection.twin(), on_use.clone());
         let commands = Arc::downgrade(&self.commands);
         self.thread.spawn(async move {
             let drive = async {
-                match dialer.greet(&address).await {
+                match dialer.greet_peer(peer).await {
                     Ok(greeted) => dialer.drive(&queue, greeted, role).await,
                     // Not the fault itself, which would be blamed on the size of a request.
                     Err(_) => Fault::Down,
@@ -163,16 +177,23 @@ impl Link {
             };
             let fault = tokio::select! {
                 fault = drive => fault,
-                fault = witness(&queue, &commands, &used, dialer.timeout) => fault,
+                fault = ping_while_busy(&queue, &commands, &used, dialer.timeout) => fault,
             };
             queue.close(&fault);
         });
         Bulk { connection, on_use }
     }
 
-    /// Whether the server still answers. `HELLO` needs no right.
+    /// Fails unless the server still answers, and is still a master.
     pub async fn ping(&self) -> Result<(), Fault> {
-        self.commands.ask(Request::new("HELLO")).await
+        let hello = Hello::read(self.commands.ask(Hello::request()).await?)?;
+        hello.of_a_master().map(drop)
+    }
+
+    /// One more connection to the same server, which may take `limit` to answer a command.
+    pub(super) async fn open_another(&self, limit: Duration) -> Result<Connection, Fault> {
+        let greeted = self.dialer.greet_peer(self.peer.clone()).await?;
+        Ok((self.dialer).start(greeted, Role::new(limit, self.clock.clone()), None))
     }
 }
 
@@ -183,7 +204,7 @@ fn is_forbidden(fault: &Fault) -> bool {
 
 /// A large transfer may take long and show no progress. Meanwhile the other connection shows whether
 /// Redis answers at all, so that silence still costs one timeout.
-async fn witness(
+async fn ping_while_busy(
     bulk: &Queue,
     commands: &Weak<Queue>,
     on_use: &Notify,
@@ -197,7 +218,7 @@ async fn witness(
                 continue;
             }
             Some(commands) => {
-                let mut ping = Request::new("HELLO");
+                let mut ping = Hello::request();
                 ping.beside = bulk.bytes_in_flight();
                 commands.send(ping, Lane::Upkeep, timeout).await.reply
             }

@@ -3,10 +3,10 @@
 //! | files | job |
 //! |---|---|
 //! | `exchange` | A caller's side of a command: its budget, redirections, and what a fault means. |
-//! | `supervisor`, `node`, `link` | The masters; the breaker of each; its connections. |
+//! | `router`, `supervisor`, `node`, `link` | The masters; the breaker of each; its connections. |
 //! | `queue`, `driver`, `pace`, `watchdog` | One connection: back-pressure and timing. |
-//! | `dial`, `handshake`, `logins`, `tls` | Opening one. |
-//! | `request`, `wire`, `resp` | Its bytes. |
+//! | `dial`, `peer`, `handshake`, `logins`, `tls` | Opening one. |
+//! | `request`, `script`, `wire`, `resp` | Its bytes. |
 
 mod channels;
 mod clock;
@@ -19,6 +19,7 @@ mod link;
 mod logins;
 mod node;
 mod pace;
+mod peer;
 mod queue;
 mod request;
 mod resp;
@@ -36,7 +37,6 @@ mod wire;
 
 pub use channels::Subscription;
 pub use dial::{Connection, Dialer};
-pub use driver::Role;
 pub use exchange::Deadline;
 pub use fault::{Fault, StartError, parse};
 pub use link::Link;

@@ -11,13 +11,15 @@ use super::link::Link;
 use super::threads::say;
 use super::{Address, Fault, Script};
 
+/// A master, which may be out of reach.
 pub struct Node {
+    /// Where it is.
     pub address: Address,
-    state: RwLock<State>,
+    state: RwLock<Breaker>,
 }
 
 #[derive(Default)]
-struct State {
+struct Breaker {
     /// `None` while the breaker is open.
     link: Option<Arc<Link>>,
     /// What is wrong. With [`Fault::Full`] the link stays, since invalidations still work.
@@ -32,6 +34,7 @@ impl Node {
         })
     }
 
+    /// Its connections, unless the breaker is open.
     pub fn link(&self) -> Result<Arc<Link>, Fault> {
         self.state.read().link.clone().ok_or(Fault::Down)
     }
@@ -59,14 +62,14 @@ impl Node {
         }
     }
 
-    /// Makes all who listen on this server look again.
+    /// Wakes every subscriber on this server.
     pub(super) fn wake_waiters(&self) {
         if let Ok(link) = self.link() {
             link.channels.wake_all();
         }
     }
 
-    /// Lets go of a server that is no longer the fleet's.
+    /// Closes the connections to a server that is no longer a master.
     pub(super) fn retire(&self) {
         let link = self.state.write().link.take();
         if let Some(link) = link {
@@ -76,11 +79,11 @@ impl Node {
 
     fn enter(
         &self,
-        mut state: RwLockWriteGuard<'_, State>,
+        mut state: RwLockWriteGuard<'_, Breaker>,
         link: Option<Arc<Link>>,
         fault: Option<Fault>,
     ) {
-        let old = std::mem::replace(&mut *state, State { link, fault });
+        let old = std::mem::replace(&mut *state, Breaker { link, fault });
         let fault = state.fault.clone();
         drop(state);
         if let Some(link) = old.link {
@@ -89,7 +92,8 @@ impl Node {
         log_change(self.address.to_string(), old.fault.as_ref(), fault);
     }
 
-    /// A heartbeat if the node is well, and else a probe. `probe_key` gives one that this node serves.
+    /// Sends a heartbeat if the node is well, and otherwise connects and runs `probe`. `probe_key`
+    /// gives a key that this node serves.
     pub(super) async fn check(
         &self,
         dialer: &Arc<Dialer>,
@@ -102,10 +106,11 @@ impl Node {
             match link.heartbeat(&probe_key).await.inspect(&on_hello) {
                 Ok(_) if self.is_well() => return Ok(()),
                 Ok(_) => {}
-                // A link that the server closed is reopened at once; a silent one waits its turn.
+                // Only a server that did not answer is left alone until the next round. After a
+                // hang-up or a failover, a new connection may well work.
                 Err(fault) => {
                     self.trip(&link, &fault);
-                    if !matches!(fault, Fault::Connection(_) | Fault::Stuck) {
+                    if !matches!(fault, Fault::Connection(_) | Fault::Stuck | Fault::Replica) {
                         return Err(fault);
                     }
                 }

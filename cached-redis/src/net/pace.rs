@@ -1,13 +1,12 @@
-//! Whose time it is, and how many commands may be in flight.
+//! How much of a wait counts against Redis.
 //!
 //! Redis is judged by a clock that runs only while it owes a reply. The clock stands still while
-//! this process or its Redis thread is paused, and while a large value is on the move.
+//! this process or the connections' thread is paused, and while a large value is on the move.
 
 use std::time::{Duration, Instant};
 
-const SMALLEST_WINDOW: usize = 16;
-const FIRST_WINDOW: usize = 128;
-const LARGEST_WINDOW: usize = 1024;
+/// With so many commands ahead of it, one may be late just because they take long.
+const CROWD: usize = 16;
 
 /// What a byte of a large value may take: a link is expected to carry a megabyte a second.
 const PER_BYTE: Duration = Duration::from_micros(1);
@@ -23,13 +22,6 @@ pub(super) struct Departure {
     pub(super) ahead: usize,
 }
 
-impl Departure {
-    /// Whether its latency may be our own window's doing.
-    fn was_crowded(self) -> bool {
-        self.ahead >= SMALLEST_WINDOW
-    }
-}
-
 pub(super) struct Pace {
     /// How long Redis may owe a reply.
     limit: Duration,
@@ -38,15 +30,8 @@ pub(super) struct Pace {
     /// How long the clock will stand still for a transfer.
     allowance: Duration,
     last_reply: Duration,
-    /// When a silence last ended that made a round trip take over half the limit.
-    last_stall: Duration,
-    /// When Redis last answered within half the limit, our own commands aside.
+    /// When Redis last answered within half the limit.
     last_prompt: Duration,
-    pub(super) window: usize,
-    last_shrunk: Duration,
-    round_trip: Duration,
-    /// As of the last reply.
-    was_backed_up: bool,
 }
 
 impl Pace {
@@ -57,12 +42,7 @@ impl Pace {
             last_turn: start,
             allowance: Duration::ZERO,
             last_reply: Duration::ZERO,
-            last_stall: Duration::ZERO,
             last_prompt: Duration::ZERO,
-            window: FIRST_WINDOW,
-            last_shrunk: Duration::ZERO,
-            round_trip: Duration::ZERO,
-            was_backed_up: false,
         }
     }
 
@@ -71,7 +51,7 @@ impl Pace {
         (self.limit / 16).max(Duration::from_millis(1))
     }
 
-    /// Moves the clock. A gap of several ticks was this process's doing.
+    /// Moves the clock. A gap of over three ticks means that this process was paused, and counts as three.
     pub(super) fn turn(&mut self, instant: Instant, is_owed: bool) {
         let gap = instant - std::mem::replace(&mut self.last_turn, instant);
         if is_owed {
@@ -95,66 +75,26 @@ impl Pace {
     /// Whether Redis has stopped answering in time, given the oldest command in flight, and the size
     /// of the large requests that it may be busy with.
     pub(super) fn is_silent(&self, oldest: Departure, beside: usize) -> bool {
-        let since = match oldest.was_crowded() {
+        let since = match oldest.ahead >= CROWD {
             true => oldest.at.max(self.last_reply),
             false => oldest.at,
         };
         self.now - since >= self.limit + WORK_PER_BYTE * beside.try_into().unwrap_or(u32::MAX)
     }
 
-    /// What Redis has cost a command so far. A queue that moves promptly is our own, and is free.
+    /// What Redis has cost a command so far. Time in our queue is free while Redis answers promptly.
     pub(super) fn cost(&self, asked: Duration) -> Duration {
         self.now - asked.max(self.last_prompt)
     }
 
-    /// Notes a reply, and gives its cost. `is_backed_up` says that other commands are queued.
-    pub(super) fn answered(
-        &mut self,
-        asked: Duration,
-        sent: Departure,
-        is_backed_up: bool,
-    ) -> Duration {
+    /// Notes a reply, and gives its cost.
+    pub(super) fn answered(&mut self, asked: Duration, sent: Departure) -> Duration {
         let latency = self.now - sent.at;
-        let mut stall = self.now - sent.at.max(self.last_reply);
-        // When a busy link slows down, the silence is only what the round trip has gained. In a burst
-        // it is not added up, or one hiccup would fail all that is queued.
-        let was_backed_up = std::mem::replace(&mut self.was_backed_up, is_backed_up);
-        if !was_backed_up && stall > self.limit / 4 {
-            self.round_trip = latency.min(self.round_trip + stall);
-            stall = self.round_trip;
-        }
-        if stall > self.limit / 2 {
-            self.last_stall = self.now;
-        }
         self.last_reply = self.now;
-        if sent.ahead == 0 || latency < self.round_trip {
-            self.round_trip = latency;
+        if latency <= self.limit / 2 {
+            self.last_prompt = self.now;
         }
-        self.resize_window(sent, latency, is_backed_up);
-        let servers_share = match sent.was_crowded() && sent.at >= self.last_stall {
-            true => self.round_trip,
-            false => latency,
-        };
-        if servers_share > self.limit / 2 {
-            return servers_share.max(self.cost(asked));
-        }
-        self.last_prompt = self.now;
-        servers_share
-    }
-
-    fn resize_window(&mut self, sent: Departure, latency: Duration, is_backed_up: bool) {
-        // What is over the bare round trip was spent behind other commands, ours or the fleet's.
-        let crowding = latency - self.round_trip;
-        if crowding > self.limit / 4 && sent.at >= self.last_shrunk {
-            if self.window == SMALLEST_WINDOW {
-                self.round_trip = latency;
-            }
-            (self.window, self.last_shrunk) = (SMALLEST_WINDOW.max(self.window / 2), self.now);
-        } else if crowding > self.limit / 2 {
-            self.window = SMALLEST_WINDOW;
-        } else if crowding < self.limit / 8 && is_backed_up {
-            self.window = LARGEST_WINDOW.min(self.window + 1);
-        }
+        latency.max(self.cost(asked))
     }
 }
 
@@ -207,7 +147,7 @@ mod tests {
             for _ in 0..20 {
                 let sent = sent(pace.now, 100);
                 wait(&mut pace, ticks_a_reply);
-                pace.answered(Duration::ZERO, sent, true);
+                pace.answered(Duration::ZERO, sent);
             }
             assert_eq!(pace.cost(Duration::ZERO) < LIMIT, is_free);
         }
@@ -222,26 +162,25 @@ mod tests {
             let due = tick + if tick < 20 { 2 } else { 9 };
             while in_flight.front().is_some_and(|(due, _)| *due <= tick) {
                 let (_, sent) = in_flight.pop_front().unwrap();
-                pace.answered(sent.at, sent, false);
+                pace.answered(sent.at, sent);
             }
-            for _ in 0..8.min(pace.window.saturating_sub(in_flight.len())) {
+            for _ in 0..8 {
                 in_flight.push_back((due, sent(pace.now, in_flight.len())));
             }
             wait(&mut pace, 1);
         }
         assert_eq!(pace.last_prompt, pace.tick() * 21);
-        assert_eq!(pace.window, FIRST_WINDOW);
     }
 
     #[test]
     fn a_short_hiccup_in_a_burst_on_a_far_link_leaves_the_queue_free() {
         let mut pace = Pace::new(LIMIT, Instant::now());
         wait(&mut pace, 5);
-        pace.answered(Duration::ZERO, sent(Duration::ZERO, 0), true);
+        pace.answered(Duration::ZERO, sent(Duration::ZERO, 0));
         let departure = sent(pace.tick(), 100);
         wait(&mut pace, 5);
         for _ in 0..50 {
-            assert!(pace.answered(Duration::ZERO, departure, true) < LIMIT / 2);
+            assert!(pace.answered(Duration::ZERO, departure) < LIMIT / 2);
             assert_eq!(pace.cost(Duration::ZERO), Duration::ZERO);
         }
     }
@@ -253,23 +192,7 @@ mod tests {
             wait(&mut pace, u32::from(ahead % 10 == 0));
             let oldest = sent(Duration::ZERO, ahead);
             assert!(!pace.is_silent(oldest, 0));
-            assert!(pace.answered(Duration::ZERO, oldest, true) < LIMIT / 4);
-        }
-        assert_eq!(pace.window, SMALLEST_WINDOW);
-    }
-
-    #[test]
-    fn the_window_shrinks_when_redis_is_crowded_but_not_when_it_is_far() {
-        for (is_far, grows) in [(true, true), (false, false)] {
-            let mut pace = Pace::new(LIMIT, Instant::now());
-            pace.was_backed_up = true;
-            wait(&mut pace, 6);
-            pace.answered(
-                Duration::ZERO,
-                sent(Duration::ZERO, usize::from(!is_far)),
-                true,
-            );
-            assert_eq!(pace.window > FIRST_WINDOW, grows);
+            pace.answered(Duration::ZERO, oldest);
         }
     }
 }

@@ -14,6 +14,7 @@ use tokio::sync::oneshot;
 use super::pace::Departure;
 use super::{Fault, Lane, Request, parse};
 
+/// The commands of one connection.
 #[derive(Default)]
 pub struct Queue {
     pub(super) waiting: Mutex<Waiting>,
@@ -61,6 +62,7 @@ pub(super) struct Sent {
 /// When a command was sent.
 #[derive(Clone, Copy)]
 pub struct Timing {
+    /// By this host's clock.
     pub sent: Instant,
     /// How far a script's time may have been ahead of Redis's clock.
     pub clock_error: Duration,
@@ -145,6 +147,7 @@ impl Queue {
         Ok(self.ask_timed(request).await?.0)
     }
 
+    /// The same, and when it was sent.
     pub async fn ask_timed<T: FromRedisValue>(
         &self,
         request: Request,
@@ -173,8 +176,8 @@ impl Queue {
         self.waiting.lock().closed.is_some()
     }
 
-    /// Fails every command, now and later. Each gets its request back, but for one that was alone in
-    /// flight when the server hung up: that may have been its doing.
+    /// Fails every command, now and later. Each caller gets its request back to send again, unless it
+    /// was the only one in flight: then it may be why the server hung up.
     pub(super) fn close(&self, fault: &Fault) {
         let mut waiting = self.waiting.lock();
         waiting.closed.get_or_insert_with(|| fault.clone());

@@ -12,12 +12,13 @@ pub const LARGE: usize = 128 << 10;
 /// Which queue a command waits in. The queues take turns, so a flood in one delays no other.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lane {
-    /// Renewals and heartbeats.
+    /// Small commands that must not be late, such as heartbeats.
     Upkeep,
-    /// Invalidations.
+    /// Deletions and announcements.
     Change,
-    /// The ends of loads. They are sent even if their caller has stopped waiting.
+    /// Writes that are sent even if their caller has stopped waiting.
     Commit,
+    /// Everything else.
     Read,
     /// Large values, on a connection of their own.
     Bulk,
@@ -27,13 +28,13 @@ impl Lane {
     pub(super) const COUNT: usize = 5;
 }
 
+/// A command, or a call of a script.
 pub struct Request {
     /// The arguments, in RESP. Those of a script start with the number of its keys.
     body: Vec<u8>,
     count: usize,
     script: Option<&'static Script>,
-    /// How much of a window it takes: one for each key.
-    pub(super) weight: usize,
+    keys: usize,
     /// The size of a large request that the server may be busy with while this one waits.
     pub(super) beside: usize,
     is_spelled_out: bool,
@@ -42,12 +43,13 @@ pub struct Request {
 }
 
 impl Request {
+    /// A command, with its name as the first argument.
     pub fn new(arguments: impl ToRedisArgs) -> Self {
         let mut request = Self {
             body: Vec::with_capacity(128),
             count: 0,
             script: None,
-            weight: 1,
+            keys: 1,
             beside: 0,
             is_spelled_out: false,
             is_asking: false,
@@ -56,10 +58,11 @@ impl Request {
         request
     }
 
+    /// A call of a script. On a Cluster, its keys must be in one slot.
     pub fn script(script: &'static Script, keys: &[&str], arguments: impl ToRedisArgs) -> Self {
         Self {
             script: Some(script),
-            weight: keys.len().max(1),
+            keys: keys.len().max(1),
             ..Self::new((keys.len(), keys, arguments))
         }
     }
@@ -68,6 +71,12 @@ impl Request {
     pub fn push(&mut self, parts: &[&[u8]]) {
         self.count += 1;
         write_bulk(&mut self.body, parts);
+    }
+
+    /// Roughly how much work it is for the server, where a plain `GET` is 1.
+    pub(super) fn weight(&self) -> usize {
+        let per_key = if self.script.is_some() { 4 } else { 1 };
+        self.keys * per_key + self.size() / 4096
     }
 
     pub(super) fn size(&self) -> usize {
@@ -107,16 +116,7 @@ impl Request {
 }
 
 fn write_header(output: &mut Vec<u8>, kind: u8, number: usize) {
-    // Nearly all are this short, and a copy of a known length needs no call.
-    let digit = |digit: usize| b'0' + digit as u8;
-    match number {
-        ..10 => return output.extend_from_slice(&[kind, digit(number), b'\r', b'\n']),
-        10..100 => {
-            let [tens, ones] = [number / 10, number % 10].map(digit);
-            return output.extend_from_slice(&[kind, tens, ones, b'\r', b'\n']);
-        }
-        _ => output.push(kind),
-    }
+    output.push(kind);
     output.extend_from_slice(itoa::Buffer::new().format(number).as_bytes());
     output.extend_from_slice(b"\r\n");
 }

@@ -3,12 +3,13 @@
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
-use super::{Address, Dialer, Fault, Node, Subscription};
+use super::{Address, Connection, Dialer, Fault, Node, Subscription};
 
 pub(super) const SLOTS: u16 = 16384;
 
@@ -19,7 +20,9 @@ pub(super) fn slot_of(key: &str) -> u16 {
 
 pub(super) type Routes = Vec<(RangeInclusive<u16>, Arc<Node>)>;
 
+/// The masters, and the way to each.
 pub struct Router {
+    /// Opens their connections.
     pub dialer: Arc<Dialer>,
     /// The connections live on a thread of their own, so they outlast any runtime of the user's.
     pub thread: Handle,
@@ -31,11 +34,15 @@ pub struct Router {
     /// Why no master has been found yet.
     pub(super) lost: Mutex<Option<Fault>>,
     pub(super) routes_are_stale: AtomicBool,
-    /// Calls the supervisor before its time.
+    /// A node whose own slots are not the ones in `routes`. Its view is the newer, so it is asked next.
+    pub(super) better_informed: Mutex<Option<Address>>,
+    /// Starts the supervisor's next round early.
     pub(super) nudge: Arc<Notify>,
+    pub(super) round_ended: Notify,
 }
 
 impl Router {
+    /// It knows no master until a [`Supervisor`](super::Supervisor) has run a round.
     pub fn new(dialer: Dialer, thread: Handle) -> Self {
         Self {
             dialer: Arc::new(dialer),
@@ -45,10 +52,13 @@ impl Router {
             lost: Mutex::default(),
             routes_are_stale: AtomicBool::new(true),
             is_cluster: AtomicBool::new(false),
+            better_informed: Mutex::default(),
             nudge: Arc::default(),
+            round_ended: Notify::new(),
         }
     }
 
+    /// The master that has a key.
     pub fn node_for(&self, key: &str) -> Result<Arc<Node>, Fault> {
         let routes = self.routes.read();
         let place = match routes.len() {
@@ -72,10 +82,12 @@ impl Router {
         nodes
     }
 
+    /// Whether the masters are those of a Cluster.
     pub fn is_cluster(&self) -> bool {
         self.is_cluster.load(Relaxed)
     }
 
+    /// Whether every master can be read and written.
     pub fn is_well(&self) -> bool {
         let routes = self.routes.read();
         !routes.is_empty() && routes.iter().all(|(_, node)| node.is_well())
@@ -109,15 +121,34 @@ impl Router {
         nodes.iter().find_map(cause)
     }
 
-    /// Calls the supervisor before its time.
+    /// Starts the supervisor's next round early.
     pub fn hurry(&self) {
         self.nudge.notify_one();
     }
 
     /// Has the supervisor ask for the slots again.
-    pub fn doubt_routes(&self) {
+    pub(super) fn refresh_routes(&self) {
         self.routes_are_stale.store(true, Relaxed);
-        self.nudge.notify_one();
+        self.hurry();
+    }
+
+    /// Has the supervisor ask this node for the slots, since it disagrees with the routes.
+    pub fn learn_routes_from(&self, node: &Node) {
+        *self.better_informed.lock() = Some(node.address.clone());
+        self.refresh_routes();
+    }
+
+    /// A connection of the caller's own to a node, for commands that block for less than `limit`.
+    pub async fn open(&self, node: &Node, limit: Duration) -> Result<Connection, Fault> {
+        let link = node.link()?;
+        let connection = link.open_another(limit).await?;
+        // Behind a proxy it may have reached a new master, while `link` still reads from the old one.
+        // News from the first must not be followed by old data from the second.
+        link.ping().await.inspect_err(|fault| {
+            node.trip(&link, fault);
+            self.hurry();
+        })?;
+        Ok(connection)
     }
 
     pub(super) fn node_at(&self, address: &Address) -> Option<Arc<Node>> {

@@ -48,6 +48,10 @@ impl Script {
 pub(super) static CLOCK: LazyLock<Script> =
     LazyLock::new(|| Script::new(include_str!("clock.lua")));
 
+/// Fails on a server whose scripts cannot have flags.
+pub(super) static FLAGS: LazyLock<Script> =
+    LazyLock::new(|| Script::new("#!lua flags=allow-oom\nreturn 1"));
+
 /// Fails on a server whose scripts may not read the clock.
 pub(super) static TIME: LazyLock<Script> = LazyLock::new(|| Script {
     plain: Text::new(format!("return {READ_CLOCK}")),

@@ -1,11 +1,11 @@
-//! Once a second: finds the masters, beats on the nodes that are well, and probes the others.
+//! Once a second: finds the masters, sends a heartbeat to those that are well, and probes the others.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures_util::future::{join_all, select_ok};
+use futures_util::future::{join_all, select_ok, try_join_all};
 use redis::Value;
 use tokio::time::{Instant, sleep_until, timeout_at};
 
@@ -24,6 +24,7 @@ const ROUNDS_OF_TRUST: u32 = 5;
 
 type Masters = Vec<(RangeInclusive<u16>, Address)>;
 
+/// Keeps a [`Router`]'s routes and connections up to date.
 pub struct Supervisor<'a> {
     router: &'a Router,
     /// What the names of probe keys start with.
@@ -39,6 +40,7 @@ pub struct Supervisor<'a> {
 }
 
 impl<'a> Supervisor<'a> {
+    /// `probe` is run on each new connection, with a key that starts with `base`.
     pub fn new(router: &'a Router, base: &'a str, probe: &'static Script) -> Self {
         Self {
             router,
@@ -63,14 +65,16 @@ impl<'a> Supervisor<'a> {
                 Ok(()) => 0,
                 Err(_) => self.failed_rounds % ROUNDS_OF_TRUST + 1,
             };
+            self.router.round_ended.notify_waiters();
             after_round();
         }
     }
 
+    /// Checks every master once, and gives the first fault.
     pub async fn round(&mut self) -> Result<(), Fault> {
-        let is_doubted = self.router.routes_are_stale.swap(false, Relaxed);
+        let are_stale = self.router.routes_are_stale.swap(false, Relaxed);
         let is_sentinel = self.router.dialer.url.sentinel.is_some();
-        if is_sentinel || is_doubted || (!self.router.is_well() && !self.is_standalone) {
+        if is_sentinel || are_stale || (!self.router.is_well() && !self.is_standalone) {
             match self.find_masters().await {
                 Ok(masters) => self.adopt(masters),
                 Err(cause) if self.router.nodes().is_empty() => {
@@ -89,13 +93,18 @@ impl<'a> Supervisor<'a> {
         let Router { dialer, nudge, .. } = self.router;
         let on_hello = |hello: &Hello| {
             if !is_sentinel && hello.is_cluster == self.is_standalone {
-                self.router.doubt_routes();
+                self.router.refresh_routes();
             }
         };
-        let probe_key = |node| self.router.probe_key(self.base, node);
-        let checks = nodes
-            .iter()
-            .map(|node| node.check(dialer, self.probe, move || probe_key(node), nudge, on_hello));
+        let probe_key = |node: &Arc<Node>| self.router.probe_key(self.base, node);
+        let checks = nodes.iter().map(async |node| {
+            let check = node.check(dialer, self.probe, || probe_key(node), nudge, on_hello);
+            check.await.inspect_err(|fault| {
+                if fault.is_moved() {
+                    self.router.learn_routes_from(node);
+                }
+            })
+        });
         join_all(checks)
             .await
             .into_iter()
@@ -109,7 +118,13 @@ impl<'a> Supervisor<'a> {
     /// Asks the last guide, or else whichever of the known servers answers first.
     async fn find_masters(&mut self) -> Result<Masters, Fault> {
         let router = self.router;
-        let doubted = self
+        let better_informed = router.better_informed.lock().take();
+        if let Some(address) = better_informed
+            && let Ok(connection) = router.dialer.open_guide(&address).await
+        {
+            (self.guide, self.failed_rounds) = (Some((address, connection)), 0);
+        }
+        let suspect = self
             .guide
             .take_if(|_| self.failed_rounds == ROUNDS_OF_TRUST);
         if let Some((address, connection)) = self.guide.take()
@@ -124,10 +139,10 @@ impl<'a> Supervisor<'a> {
             let known = router.nodes().into_iter().map(|node| node.address.clone());
             candidates.extend(known.filter(|address| !url.seeds.contains(address)));
         }
-        if let Some((doubted, _)) = doubted
-            && candidates.iter().any(|address| *address != doubted)
+        if let Some((suspect, _)) = suspect
+            && candidates.iter().any(|address| *address != suspect)
         {
-            candidates.retain(|address| *address != doubted);
+            candidates.retain(|address| *address != suspect);
         }
         let attempts = candidates.into_iter().map(|address| {
             Box::pin(async move {
@@ -154,8 +169,7 @@ impl<'a> Supervisor<'a> {
         Ok(masters)
     }
 
-    fn adopt(&self, mut masters: Masters) {
-        masters.sort_by_key(|(slots, _)| *slots.start());
+    fn adopt(&self, masters: Masters) {
         let mut routes = Routes::new();
         for (slots, address) in masters {
             let listed = routes
@@ -180,7 +194,7 @@ impl<'a> Supervisor<'a> {
 }
 
 impl Router {
-    /// A key that `node` serves. It is drawn anew each time, since any one slot may be on the move.
+    /// A key that `node` serves. It is picked anew each time, since any one slot may be on the move.
     pub fn probe_key(&self, base: &str, node: &Arc<Node>) -> String {
         let routes = self.routes.read();
         let own = slots_served(&routes, node);
@@ -193,13 +207,22 @@ impl Router {
         keys.find(is_served).expect("every slot has a key")
     }
 
-    /// Whether the slots are where we think, and a standalone server still has them all. A `SCAN` is
-    /// never redirected, so it must ask.
+    /// Whether each master has just the slots that the routes give it, and a standalone server has not
+    /// become a Cluster. A `SCAN` is never redirected, so its caller must ask.
     pub async fn routes_hold(&self) -> Result<bool, Fault> {
         if self.dialer.url.sentinel.is_some() {
             return Ok(true);
         }
-        let node = self.node_for("")?;
+        let nodes = self.nodes();
+        if nodes.is_empty() {
+            return Err(Fault::Down);
+        }
+        let answers = try_join_all(nodes.iter().map(|node| self.agrees(node))).await?;
+        Ok(!answers.contains(&false))
+    }
+
+    /// A node is asked only about its own slots, since its view of the others' may be old.
+    async fn agrees(&self, node: &Arc<Node>) -> Result<bool, Fault> {
         let link = node.link()?;
         let masters = consult(self, &node.address, &link.commands).await;
         let masters = masters.inspect_err(|fault| {
@@ -207,17 +230,16 @@ impl Router {
                 node.trip(&link, fault);
             }
         })?;
-        let routes = self.routes.read();
-        let is_known = |(slots, address): &(_, Address)| {
-            routes
-                .iter()
-                .any(|(ours, node)| ours == slots && node.address == *address)
+        let Some(masters) = masters else {
+            return Ok(true);
         };
-        let hold = masters.iter().flatten().all(is_known);
-        if !hold {
-            self.doubt_routes();
+        let claimed = masters.iter().filter(|(_, owner)| *owner == node.address);
+        let claimed = claimed.map(|(slots, _)| slots);
+        let agrees = claimed.eq(slots_served(&self.routes.read(), node));
+        if !agrees {
+            self.learn_routes_from(node);
         }
-        Ok(hold)
+        Ok(agrees)
     }
 }
 
@@ -226,7 +248,7 @@ fn slots_served<'a>(routes: &'a Routes, node: &Arc<Node>) -> Vec<&'a RangeInclus
     own.map(|(slots, _)| slots).collect()
 }
 
-/// The masters according to one server, or `None` if it is standalone.
+/// The masters in order of slot, according to one server, or `None` if it is standalone.
 async fn consult(
     router: &Router,
     address: &Address,
@@ -240,7 +262,7 @@ async fn consult(
         let (host, port) = master.ok_or_else(unknown)?;
         return Ok(Some(vec![(0..=SLOTS - 1, Address { host, port })]));
     }
-    if !Hello::read(connection.ask(Request::new("HELLO")).await?)?.is_cluster {
+    if !Hello::read(connection.ask(Hello::request()).await?)?.is_cluster {
         return Ok(None);
     }
     let ranges: Vec<Vec<Value>> = connection.ask(Request::new(("CLUSTER", "SLOTS"))).await?;
@@ -252,7 +274,7 @@ async fn consult(
             ..,
         ] if master.len() > 1 => {
             let host: Option<String> = parse(master[0].clone())?;
-            let address = address.sibling(&host.unwrap_or_default(), parse(master[1].clone())?);
+            let address = address.sibling(&host.unwrap_or_default(), parse(master[1].clone())?)?;
             Ok((*first as u16..=*last as u16, address))
         }
         _ => Err(Fault::unexpected()),
@@ -261,9 +283,7 @@ async fn consult(
     if ranges.is_empty() {
         return Err(Fault::Refused("that the Cluster has no slots yet".into()));
     }
-    ranges
-        .into_iter()
-        .map(master)
-        .collect::<Result<_, _>>()
-        .map(Some)
+    let mut masters: Masters = ranges.into_iter().map(master).collect::<Result<_, _>>()?;
+    masters.sort_by_key(|(slots, _)| *slots.start());
+    Ok(Some(masters))
 }

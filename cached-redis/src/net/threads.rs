@@ -1,4 +1,5 @@
-//! The threads beside the fleet's own, which run the application's code so that it never does.
+//! Helper threads. The application's code, such as its log subscriber, may block, so it runs on these
+//! and never on the connections' thread.
 
 use std::cell::OnceCell;
 use std::io;
@@ -40,7 +41,7 @@ pub fn spawn_mute(name: &str, work: impl FnOnce() + Send + 'static) -> io::Resul
     thread.spawn(work).map(drop)
 }
 
-/// Logs, from code that may run on the fleet's thread. Hold no lock meanwhile.
+/// Logs, from code that may run on the connections' thread. Hold no lock meanwhile.
 pub fn say(line: impl FnOnce() + Send + 'static) {
     match LOGGER.try_with(|logger| logger.get().cloned()) {
         Ok(Some(logger)) => drop(logger.try_send(Box::new(line))),

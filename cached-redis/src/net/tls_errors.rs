@@ -1,4 +1,4 @@
-//! What a failure of TLS means, and how to mend it.
+//! What a failure of TLS means, and how to fix it.
 
 use std::io;
 
@@ -8,6 +8,17 @@ use rustls::{AlertDescription as Alert, CertificateError as Certificate, Error};
 pub(super) fn explain(error: &io::Error) -> Option<String> {
     let error: &Error = error.get_ref()?.downcast_ref()?;
     Some(match error {
+        Error::InvalidCertificate(Certificate::NotValidForNameContext { presented, .. })
+            if presented.is_empty() =>
+        {
+            "its certificate has no subject alternative name, and a common name does not count; issue it again with the server's host as a subjectAltName".into()
+        }
+        // Only its text tells this error of webpki's apart, short of depending on that crate.
+        Error::InvalidCertificate(Certificate::Other(cause))
+            if cause.to_string().contains("UnsupportedCertVersion") =>
+        {
+            "its certificate, or one in its chain, is of X.509 version 1; issue it again as version 3, with the server's host as a subjectAltName".into()
+        }
         Error::InvalidCertificate(
             Certificate::NotValidForName | Certificate::NotValidForNameContext { .. },
         ) => format!(

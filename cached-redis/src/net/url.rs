@@ -4,8 +4,10 @@ use std::fmt;
 
 use percent_encoding::percent_decode_str;
 
+use super::Fault;
 use crate::Credentials;
 
+/// A host and a port.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Address {
     pub(super) host: String,
@@ -13,17 +15,16 @@ pub struct Address {
 }
 
 impl Address {
-    /// An address that this Cluster node gave. No host means its own.
-    pub(super) fn sibling(&self, host: &str, port: u16) -> Self {
-        let host = if matches!(host, "" | "?") {
-            &self.host
-        } else {
-            host
+    /// The address of a node that this Cluster node has named. No host means this node's own.
+    pub(super) fn sibling(&self, host: &str, port: u16) -> Result<Self, Fault> {
+        let host = match host {
+            "?" => return Err(Fault::Unfit(
+                "a node of the Cluster has no known address; give each a cluster-announce-hostname, or set cluster-preferred-endpoint-type to ip".into(),
+            )),
+            "" => self.host.clone(),
+            host => host.into(),
         };
-        Self {
-            host: host.into(),
-            port,
-        }
+        Ok(Self { host, port })
     }
 }
 
@@ -72,7 +73,13 @@ impl Url {
             "rediss+sentinel" => (true, true),
             _ => return Err(SCHEMES),
         };
-        let (user, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
+        // A password before the host may hold a `?`, and one among the parameters an `@`.
+        let starts = ["?sentinel_username=", "?sentinel_password=", "?protocol="];
+        let query = starts.iter().filter_map(|start| rest.find(start)).min();
+        let (user, rest) = match rest[..query.unwrap_or(rest.len())].rfind('@') {
+            Some(at) => (&rest[..at], &rest[at + 1..]),
+            None => ("", rest),
+        };
         let (rest, query) = rest.split_once('?').unwrap_or((rest, ""));
         let (hosts, path) = rest.split_once('/').unwrap_or((rest, ""));
         let (master, database) = match sentinel {
@@ -180,6 +187,18 @@ mod tests {
         assert_eq!((login.database, tls), (3, true));
         let (master, login) = sentinel.unwrap();
         assert_eq!((&*master, login.password.as_deref()), ("main", Some("s&")));
+    }
+
+    #[test]
+    fn an_at_sign_is_legal_in_a_parameter_and_a_question_mark_in_a_password() {
+        for login in ["", ":a?b@c@"] {
+            let url = format!("redis+sentinel://{login}host/main?sentinel_password=x@y/z?");
+            let url = Url::parse(&url, false).unwrap();
+            let (master, sentinels) = url.sentinel.unwrap();
+            assert_eq!((&*url.seeds[0].host, &*master), ("host", "main"));
+            assert_eq!(sentinels.password.as_deref(), Some("x@y/z?"));
+            assert_eq!(url.login.password.as_deref(), login.get(1..6));
+        }
     }
 
     #[test]

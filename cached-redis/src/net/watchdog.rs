@@ -1,4 +1,4 @@
-//! Frees the callers if the fleet's thread is blocked, so that none needs a timer of its own.
+//! Fails the waiting commands if the connections' thread is blocked, so that no caller needs a timer.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
@@ -44,7 +44,7 @@ impl Watchdog {
         queues.push(Arc::downgrade(queue));
     }
 
-    /// Shows that the fleet's thread runs. A driver does so at least once a tick while it has work.
+    /// Shows that the connections' thread runs. A driver does so at least once a tick while it has work.
     pub(super) fn beat(&self) {
         self.has_beaten.store(true, Relaxed);
     }

@@ -7,7 +7,7 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep};
 
 use super::format::{millis, parse_notice};
-use super::net::{Address, Connection, Deadline, Fault, Lane, Request, Role, parse};
+use super::net::{Address, Connection, Deadline, Fault, Lane, Request, parse};
 use super::threads::say;
 use super::{Fleet, overrides, scripts};
 use crate::tier::{FleetOverride, Notice};
@@ -158,8 +158,8 @@ impl<'a> Follower<'a> {
         let Fleet {
             router, deafness, ..
         } = self.fleet;
-        if matches!(cause, Fault::Refused(reply) if reply.starts_with("MOVED")) {
-            router.doubt_routes();
+        if let (true, Ok(node)) = (cause.is_moved(), router.node_for(&self.fleet.names.log())) {
+            router.learn_routes_from(&node);
         }
         if !router.is_well() {
             // The supervisor has said so.
@@ -183,11 +183,11 @@ impl<'a> Follower<'a> {
 
     /// Reads until the connection fails or the stream moves to another server.
     async fn follow(&mut self) -> Result<(), Fault> {
-        let (dialer, server) = (&self.fleet.router.dialer, self.server()?);
-        // While the breaker is open, the supervisor's probes are all that the server gets.
-        let node = self.fleet.router.node_for(&self.fleet.names.log())?;
-        let role = Role::new(BLOCK + dialer.patience() / 2, node.link()?.clock.clone());
-        let connection = dialer.open(&server, role).await?;
+        let router = &self.fleet.router;
+        let node = router.node_for(&self.fleet.names.log())?;
+        let (server, limit) = (node.address.clone(), BLOCK + router.dialer.patience() / 2);
+        // This fails at once while the breaker is open, so the server gets only the supervisor's probes.
+        let connection = router.open(&node, limit).await?;
         if std::mem::replace(&mut self.has_connected, true) {
             self.fleet.renew_identity();
         }

@@ -2,6 +2,10 @@
 -- do not roll back, so a right that was found missing halfway could leave a key with no expiry.
 local key = KEYS[1]
 
+if string.format('%d', 2^45) ~= '35184372088832' then
+  return redis.error_reply('UNFIT its scripts write only 32-bit integers, too few for a time; use a 64-bit build')
+end
+
 -- In an order in which each finds the key of its own type.
 local tried = {
   {'GET', key}, {'PEXPIRE', key, '60000'}, {'PTTL', key}, {'SPUBLISH', key, ''}, {'DEL', key},
