@@ -9,37 +9,19 @@ use std::sync::{Arc, OnceLock};
 
 use parking_lot::Mutex;
 use redis::{PushKind, Value};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 
-use super::handshake::Hello;
+use super::Request;
 use super::queue::Queue;
 use super::threads::say;
-use super::{Fault, Request};
 
 /// The channels that one connection is subscribed to.
 pub struct Channels {
     /// Each with whether the server has confirmed it.
     watched: Mutex<HashMap<String, watch::Sender<bool>>>,
-    outbox: mpsc::UnboundedSender<Request>,
+    connection: Arc<Queue>,
     /// The code with which the server has refused to subscribe.
     pub refusal: OnceLock<String>,
-}
-
-/// Sends the commands of a [`Channels`], in order.
-pub(super) struct Outbox(mpsc::UnboundedReceiver<Request>);
-
-impl Outbox {
-    pub(super) async fn run(mut self, connection: Arc<Queue>) {
-        let mut commands = Vec::new();
-        while self.0.recv_many(&mut commands, 256).await > 0 {
-            commands.drain(..).for_each(|c| connection.post(c));
-            // Its reply shows that the server has dealt with them, which paces the next lot.
-            let answered: Result<(), Fault> = connection.ask(Hello::request()).await;
-            if answered.is_err() {
-                return;
-            }
-        }
-    }
 }
 
 /// One waiter's interest in a channel.
@@ -50,21 +32,16 @@ pub struct Subscription {
 }
 
 impl Channels {
-    pub(super) fn new() -> (Arc<Self>, Outbox) {
-        let (outbox, inbox) = mpsc::unbounded_channel();
-        (
-            Arc::new(Self {
-                watched: Mutex::default(),
-                outbox,
-                refusal: OnceLock::new(),
-            }),
-            Outbox(inbox),
-        )
+    pub(super) fn new(connection: Arc<Queue>) -> Arc<Self> {
+        Arc::new(Self {
+            watched: Mutex::default(),
+            connection,
+            refusal: OnceLock::new(),
+        })
     }
 
     fn send(&self, verb: &str, name: &str) {
-        // If the outbox has stopped, the link is broken and is being replaced.
-        let _ = self.outbox.send(Request::new((verb, name)));
+        self.connection.post(Request::new((verb, name)));
     }
 
     pub(super) fn len(&self) -> usize {

@@ -134,7 +134,12 @@ impl Dialer {
             }
             None => self.greet(address).await?,
         };
-        Ok(self.start(greeted, Role::new(self.timeout, Arc::default()), None))
+        let (connection, role) = (
+            Connection::default(),
+            Role::new(self.timeout, Arc::default()),
+        );
+        self.start(&connection, greeted, role, None);
+        Ok(connection)
     }
 
     /// Logs in to a server that holds data, at whichever of its addresses answers first.
@@ -191,14 +196,14 @@ impl Dialer {
         Ok(Box::new(socket))
     }
 
-    /// Gives a socket its driver. `on_hangup` is notified if the server closes it.
+    /// Serves a connection over a socket. `on_hangup` is notified if the server closes it.
     pub(super) fn start(
         self: &Arc<Self>,
+        connection: &Connection,
         greeted: Greeted,
         role: Role,
         on_hangup: Option<Arc<Notify>>,
-    ) -> Connection {
-        let connection = Connection::default();
+    ) {
         let (dialer, driven) = (self.clone(), connection.twin());
         tokio::spawn(async move {
             let fault = dialer.drive(&driven, greeted, role).await;
@@ -206,7 +211,6 @@ impl Dialer {
                 on_hangup.notify_one();
             }
         });
-        connection
     }
 
     /// Serves the queue until the connection ends, and then closes it.

@@ -17,10 +17,10 @@ use super::pace::{Departure, Pace};
 use super::queue::{Answer, Caller, Order, Queue, Sent, Timing};
 use super::watchdog::Watchdog;
 use super::wire::Wire;
-use super::{Fault, LARGE, Lane};
+use super::{Fault, Lane};
 
 /// No command is sent while those in flight have this [`weight`](super::Request::weight): 256 plain
-/// ones, 64 scripts or a megabyte. Redis gets through that in a few milliseconds, so a slow reply means
+/// ones or 64 scripts. Redis gets through that in a few milliseconds, so a slow reply means
 /// a slow Redis and not a burst of our own.
 const WINDOW: usize = 256;
 /// With so many commands in flight, new ones wait for the next reply and share its write.
@@ -37,8 +37,6 @@ pub(super) struct Role {
     pub(super) limit: Duration,
     pub(super) clock: Arc<ServerClock>,
     pub(super) on_push: Option<OnPush>,
-    /// How many commands may be in flight.
-    pub(super) most_commands: usize,
 }
 
 impl Role {
@@ -47,8 +45,17 @@ impl Role {
             limit,
             clock,
             on_push: None,
-            most_commands: usize::MAX,
         }
+    }
+}
+
+fn share_of_window(order: &Order) -> usize {
+    match order.lane {
+        // One at a time, so that a server that hangs up shows which was over its limit.
+        _ if order.request.is_large() => WINDOW,
+        // The request is small, but its reply is large.
+        Lane::Bulk => WINDOW / 8,
+        _ => order.request.weight(),
     }
 }
 
@@ -58,9 +65,8 @@ pub(super) struct Driver<'a> {
     wire: Wire,
     role: Role,
     pace: Pace,
-    /// The weight of the commands that are unanswered.
+    /// How much of the [`WINDOW`] is taken.
     in_flight: usize,
-    bytes_in_flight: usize,
     next_lane: usize,
     is_ticking: bool,
 }
@@ -74,7 +80,6 @@ impl<'a> Driver<'a> {
             wire,
             role,
             in_flight: 0,
-            bytes_in_flight: 0,
             next_lane: 0,
             is_ticking: false,
         }
@@ -151,10 +156,9 @@ impl<'a> Driver<'a> {
         let sent = in_flight.pop_front().expect("it has a front");
         drop(in_flight);
         let mut order = sent.order;
-        self.in_flight -= order.request.weight();
-        self.bytes_in_flight -= order.request.size();
-        if order.request.size() > LARGE {
-            self.pace.sending(self.bytes_in_flight);
+        self.in_flight -= share_of_window(&order);
+        if order.request.is_large() {
+            self.pace.sending(0);
         }
         let cost = self.pace.answered(order.asked, sent.departure);
         if matches!(&reply, Value::ServerError(error) if error.code() == "NOSCRIPT")
@@ -166,7 +170,7 @@ impl<'a> Driver<'a> {
             }
             return Ok(());
         }
-        let is_too_large = order.request.size() > LARGE
+        let is_too_large = order.request.is_large()
             && matches!(&reply, Value::ServerError(error) if error.code() == "ERR");
         if is_too_large {
             // The server is about to hang up, which the next request must not be blamed for.
@@ -220,7 +224,7 @@ impl<'a> Driver<'a> {
         }
         let mut in_flight = self.queue.sent.lock();
         let (mut empty_lanes, mut stamp) = (0, None);
-        while empty_lanes < Lane::COUNT && self.has_room(in_flight.len()) {
+        while empty_lanes < Lane::COUNT && self.in_flight < WINDOW {
             self.next_lane = (self.next_lane + 1) % Lane::COUNT;
             let Some(order) = waiting.lanes[self.next_lane].pop_front() else {
                 empty_lanes += 1;
@@ -228,16 +232,15 @@ impl<'a> Driver<'a> {
             };
             empty_lanes = 0;
             let (timing, time) = *stamp.get_or_insert_with(|| self.stamp());
-            let is_large = order.request.size() > LARGE;
+            let is_large = order.request.is_large();
             if matches!(order.caller, Caller::None) {
                 order.request.write(&mut self.wire.output, time);
             } else if order.caller.is_waiting() || order.lane == Lane::Commit || is_large {
                 order.request.write(&mut self.wire.output, time);
                 let ahead = in_flight.len();
-                self.in_flight += order.request.weight();
-                self.bytes_in_flight += order.request.size();
+                self.in_flight += share_of_window(&order);
                 if is_large {
-                    self.pace.sending(self.bytes_in_flight);
+                    self.pace.sending(order.request.size());
                 }
                 in_flight.push_back(Sent {
                     departure: Departure {
@@ -261,10 +264,6 @@ impl<'a> Driver<'a> {
         waiting.is_driver_idle = !is_backed_up && in_flight.len() < GATHER_FROM;
         waiting.driver.get_or_insert_with(|| cx.waker().clone());
         Ok(())
-    }
-
-    fn has_room(&self, commands: usize) -> bool {
-        self.in_flight < WINDOW && commands < self.role.most_commands
     }
 
     /// The moment of sending, and the time that scripts are told if they cannot read it.

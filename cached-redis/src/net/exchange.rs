@@ -10,7 +10,7 @@ use redis::{FromRedisValue, ToRedisArgs, Value};
 
 use super::queue::Timing;
 use super::script::Script;
-use super::{Address, Fault, LARGE, Lane, Link, Node, Request, Router, parse};
+use super::{Address, Fault, Lane, Link, Node, Request, Router, parse};
 
 /// How long a caller will still wait for Redis. Only Redis's own time is taken from it, and not time
 /// spent in this process's queue, in a large transfer or in a pause.
@@ -77,7 +77,7 @@ impl Router {
         const MOST_REDIRECTIONS: usize = 5;
         const MOST_HANGUPS: usize = 64;
         self.check_process()?;
-        let is_large = request.size() > LARGE;
+        let is_large = request.is_large();
         let lane = if is_large { Lane::Bulk } else { lane };
         let (mut budget, mut redirections, mut hangups) = (deadline.left(), 0, 0);
         loop {
@@ -135,7 +135,6 @@ impl Router {
                 (Err(Fault::Connection(_) | Fault::TooLarge), Some(again))
                     if lane == Lane::Bulk && hangups < MOST_HANGUPS =>
                 {
-                    link.send_large_values_singly();
                     (request, hangups) = (again, hangups + 1);
                     continue;
                 }

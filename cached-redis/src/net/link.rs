@@ -1,6 +1,6 @@
 //! The connections to one server.
 
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -8,7 +8,6 @@ use parking_lot::Mutex;
 use redis::Value;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
-use tokio::task::AbortHandle;
 
 use super::channels::Channels;
 use super::clock::ServerClock;
@@ -27,11 +26,8 @@ pub struct Link {
     listening: Connection,
     /// Opened for the first large value.
     bulk: Mutex<Option<Bulk>>,
-    /// How many large values may be in flight.
-    bulk_window: AtomicUsize,
     /// What this process listens to on this server.
     pub channels: Arc<Channels>,
-    outbox: AbortHandle,
     /// The server's clock.
     pub clock: Arc<ServerClock>,
     /// The server has refused `TIME`, even outside scripts.
@@ -46,12 +42,6 @@ struct Bulk {
     on_use: Arc<Notify>,
 }
 
-impl Drop for Link {
-    fn drop(&mut self) {
-        self.outbox.abort();
-    }
-}
-
 impl Link {
     /// `on_hangup` is notified if the server closes a connection.
     pub async fn open(
@@ -62,7 +52,8 @@ impl Link {
         let first = dialer.greet(address).await?;
         let (hello, peer) = (first.hello.clone().of_a_master()?, first.peer.clone());
         let second = dialer.greet_peer(peer.clone()).await?;
-        let (channels, outbox) = Channels::new();
+        let (commands, listening) = (Connection::default(), Connection::default());
+        let channels = Channels::new(listening.clone());
         let clock = Arc::<ServerClock>::default();
         let role = || Role::new(dialer.timeout, clock.clone());
         let hearer = channels.clone();
@@ -72,15 +63,13 @@ impl Link {
             limit: dialer.patience() * 2,
             ..role()
         };
-        let commands = dialer.start(first, role(), Some(on_hangup.clone()));
-        let listening = dialer.start(second, listener, Some(on_hangup.clone()));
+        dialer.start(&commands, first, role(), Some(on_hangup.clone()));
+        dialer.start(&listening, second, listener, Some(on_hangup.clone()));
         dialer.watchdog.guard(&commands);
         let link = Self {
-            outbox: tokio::spawn(outbox.run(listening.clone())).abort_handle(),
             commands,
             listening,
             bulk: Mutex::default(),
-            bulk_window: AtomicUsize::new(8),
             channels,
             clock,
             lacks_time: AtomicBool::new(false),
@@ -152,19 +141,11 @@ impl Link {
         slot.insert(bulk).connection.clone()
     }
 
-    /// Sends one large value at a time from now on, so that the next hang-up shows which request was over the server's limit.
-    pub(super) fn send_large_values_singly(&self) {
-        self.bulk_window.store(1, Relaxed);
-    }
-
     fn open_bulk(&self) -> Bulk {
         let (connection, on_use) = (Connection::default(), Arc::<Notify>::default());
         let (dialer, peer) = (self.dialer.clone(), self.peer.clone());
         dialer.watchdog.guard(&connection);
-        let role = Role {
-            most_commands: self.bulk_window.load(Relaxed),
-            ..Role::new(dialer.timeout, self.clock.clone())
-        };
+        let role = Role::new(dialer.timeout, self.clock.clone());
         let (queue, used) = (connection.twin(), on_use.clone());
         let commands = Arc::downgrade(&self.commands);
         self.thread.spawn(async move {
@@ -193,7 +174,9 @@ impl Link {
     /// One more connection to the same server, which may take `limit` to answer a command.
     pub(super) async fn open_another(&self, limit: Duration) -> Result<Connection, Fault> {
         let greeted = self.dialer.greet_peer(self.peer.clone()).await?;
-        Ok((self.dialer).start(greeted, Role::new(limit, self.clock.clone()), None))
+        let (connection, role) = (Connection::default(), Role::new(limit, self.clock.clone()));
+        self.dialer.start(&connection, greeted, role, None);
+        Ok(connection)
     }
 }
 

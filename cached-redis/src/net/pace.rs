@@ -61,7 +61,7 @@ impl Pace {
         }
     }
 
-    /// So many bytes of large requests are unanswered. The kernel hides how far they have come.
+    /// A large request of this size is unanswered. The kernel hides how far it has come.
     pub(super) fn sending(&mut self, bytes: usize) {
         self.allowance = span_of(bytes);
     }

@@ -176,8 +176,8 @@ impl Queue {
         self.waiting.lock().closed.is_some()
     }
 
-    /// Fails every command, now and later. Each caller gets its request back to send again, unless it
-    /// was the only one in flight: then it may be why the server hung up.
+    /// Fails every command, now and later. Each caller gets its request back to send again, except for
+    /// a large one that was in flight: it may be why the server hung up.
     pub(super) fn close(&self, fault: &Fault) {
         let mut waiting = self.waiting.lock();
         waiting.closed.get_or_insert_with(|| fault.clone());
@@ -186,16 +186,16 @@ impl Queue {
         let sent = std::mem::take(&mut *self.sent.lock());
         drop(waiting);
         driver.into_iter().for_each(Waker::wake);
-        let has_culprit =
-            sent.len() == 1 && sent[0].departure.ahead == 0 && *fault != Fault::TooLarge;
-        let sent = sent.into_iter().map(|sent| sent.order);
-        for (place, order) in sent.chain(lanes.into_iter().flatten()).enumerate() {
+        let sent = sent.into_iter().map(|sent| (sent.order, true));
+        let queued = lanes.into_iter().flatten().map(|order| (order, false));
+        for (order, was_sent) in sent.chain(queued) {
+            let is_suspect = was_sent && order.request.is_large();
             let cost = match fault {
                 Fault::Timeout | Fault::Late | Fault::Stuck => order.budget,
                 _ => now - order.asked,
             };
             order.caller.tell(Answer {
-                request: (!has_culprit || place > 0).then_some(order.request),
+                request: (!is_suspect).then_some(order.request),
                 ..Answer::failed(fault.clone(), cost)
             });
         }

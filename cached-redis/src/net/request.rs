@@ -83,6 +83,10 @@ impl Request {
         self.body.len()
     }
 
+    pub(super) fn is_large(&self) -> bool {
+        self.size() > LARGE
+    }
+
     /// Sends the script's source from now on, and says whether that is a change. `SCRIPT LOAD` would
     /// take one more round trip and right.
     pub(super) fn spell_out(&mut self) -> bool {

@@ -2,17 +2,19 @@
 
 use std::future::poll_fn;
 use std::io;
-use std::pin::Pin;
+use std::pin::{Pin, pin};
 use std::task::{Context, Poll, ready};
 
 use redis::Value;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite};
 
 use super::resp::{self, Stop};
 use super::{Fault, Request};
 
+/// The least room for one read.
+const READ: usize = 32 << 10;
 /// What a buffer shrinks to after a large value.
-const BUFFER: usize = 64 << 10;
+const BUFFER: usize = 1 << 20;
 
 pub(super) trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -22,10 +24,9 @@ pub(super) struct Wire {
     stream: Box<dyn Stream>,
     pub(super) output: Vec<u8>,
     written: usize,
-    /// Its bytes from `start` to `end` are unread.
+    /// Its bytes from `start` on are unread.
     input: Vec<u8>,
     start: usize,
-    end: usize,
     /// The least size of the reply that begins at `start`.
     needed: usize,
 }
@@ -36,9 +37,8 @@ impl Wire {
             stream,
             output: Vec::new(),
             written: 0,
-            input: vec![0; BUFFER],
+            input: Vec::new(),
             start: 0,
-            end: 0,
             needed: 1,
         }
     }
@@ -53,7 +53,7 @@ impl Wire {
         }
         self.written = 0;
         self.output.clear();
-        self.output.shrink_to(16 * BUFFER);
+        self.output.shrink_to(BUFFER);
         Pin::new(&mut self.stream)
             .poll_flush(cx)
             .map_err(Fault::from)
@@ -61,22 +61,12 @@ impl Wire {
 
     /// Reads once, and gives the number of bytes.
     pub(super) fn poll_fill(&mut self, cx: &mut Context<'_>) -> Poll<Result<usize, Fault>> {
-        if self.start > 0 {
-            self.input.copy_within(self.start..self.end, 0);
-            (self.start, self.end) = (0, self.end - self.start);
+        self.input.drain(..std::mem::take(&mut self.start));
+        if self.input.is_empty() {
+            self.input.shrink_to(BUFFER);
         }
-        if self.end == self.input.len() {
-            // Not `resize`, which would touch every new page at once.
-            let mut larger = vec![0; self.end * 2];
-            larger[..self.end].copy_from_slice(&self.input);
-            self.input = larger;
-        } else if self.end == 0 && self.input.len() > 16 * BUFFER {
-            self.input = vec![0; BUFFER];
-        }
-        let mut space = ReadBuf::new(&mut self.input[self.end..]);
-        ready!(Pin::new(&mut self.stream).poll_read(cx, &mut space))?;
-        let count = space.filled().len();
-        self.end += count;
+        self.input.reserve(READ);
+        let count = ready!(pin!(self.stream.read_buf(&mut self.input)).poll(cx))?;
         Poll::Ready(match count {
             0 => Err(Fault::Connection("the server closed it".into())),
             _ => Ok(count),
@@ -85,10 +75,10 @@ impl Wire {
 
     /// The next reply and its size, if all of it has been read.
     pub(super) fn next(&mut self) -> Result<Option<(Value, usize)>, Fault> {
-        if self.end - self.start < self.needed {
+        if self.input.len() - self.start < self.needed {
             return Ok(None);
         }
-        match resp::read(&self.input[self.start..self.end]) {
+        match resp::read(&self.input[self.start..]) {
             Ok((reply, size)) => {
                 (self.start, self.needed) = (self.start + size, 1);
                 Ok(Some((reply, size)))
