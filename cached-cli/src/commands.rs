@@ -1,19 +1,16 @@
-//! One function for each command.
+//! The commands that look at keys, and `invalidate`.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::io;
-use std::ops::ControlFlow::Continue;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use cached_runtime::__protocol::{Target, function_of};
 use serde::Serialize;
 use serde_json::json;
 
-use crate::admin::{Admin, Dependency, Event, HeldLease, Record, State, Stored};
+use crate::admin::{Admin, HeldLease, Record, Stored};
 use crate::failure::Failure;
 use crate::hints::{describe, not_found, nothing_under_prefix};
-use crate::output::{Output, note, span, time_of_day};
+use crate::output::{Output, note, span};
 
 type Done = Result<(), Failure>;
 
@@ -23,14 +20,12 @@ pub async fn functions(admin: &Admin, out: &mut Output) -> Done {
         function: String,
         keys: u64,
     }
-    let mut counts = BTreeMap::new();
-    let count = async |keys: Vec<String>| {
+    let (mut counts, mut next_page) = (BTreeMap::new(), admin.scan(None)?);
+    while let Some(keys) = next_page().await? {
         for key in keys {
             *counts.entry(function_of(&key)).or_default() += 1;
         }
-        Ok(Continue(()))
-    };
-    admin.scan(None, count).await?;
+    }
     if counts.is_empty() {
         note(&nothing_under_prefix(admin));
         return Ok(());
@@ -64,7 +59,7 @@ fn key_rows(record: &Record) -> Vec<[String; 7]> {
         [
             key.into(),
             value.version.to_string(),
-            format!("{}{tags}", state_name(value.state)),
+            format!("{}{tags}", value.state),
             span(value.age_ms as f64),
             span(value.left_ms as f64),
             span(value.load_ms),
@@ -74,14 +69,6 @@ fn key_rows(record: &Record) -> Vec<[String; 7]> {
     record.values.iter().map(row).collect()
 }
 
-fn state_name(state: State) -> &'static str {
-    match state {
-        State::Fresh => "fresh",
-        State::Stale => "stale",
-        State::Expired => "expired",
-    }
-}
-
 /// The records that `keep` picks. A function with no key at all may be mistyped, so it is an error.
 async fn collect(
     admin: &Admin,
@@ -89,12 +76,11 @@ async fn collect(
     keep: fn(&Record) -> bool,
 ) -> Result<Vec<Record>, Failure> {
     let (mut records, mut any) = (Vec::new(), false);
-    let read = async |keys: Vec<String>| {
+    let mut next_page = admin.scan(function)?;
+    while let Some(keys) = next_page().await? {
         any |= !keys.is_empty();
         records.extend(admin.records(&keys).await?.into_iter().filter(keep));
-        Ok(Continue(()))
-    };
-    admin.scan(function, read).await?;
+    }
     match function {
         _ if any => {}
         Some(name) => return Err(not_found(admin, &Target::Function(name.into()), "").await),
@@ -106,58 +92,45 @@ async fn collect(
 pub async fn get(admin: &Admin, key: String, out: &mut Output) -> Done {
     match admin.get(&key).await? {
         Some(record) if out.is_json => Ok(out.json(&record)?),
-        Some(record) => Ok(show(&record, out)?),
+        Some(record) => show(&record, out),
         None => Err(not_found(admin, &Target::Key(key), "").await),
     }
 }
 
-fn show(record: &Record, out: &mut Output) -> io::Result<()> {
-    let field = |out: &mut Output, name: &str, text: &str| out.line(&format!("{name:<11}{text}"));
-    field(out, "key", record.key.as_str())?;
+fn show(record: &Record, out: &mut Output) -> Done {
+    out.field("key", &record.key)?;
     for lease in &record.leases {
-        let HeldLease {
-            version, holder, ..
-        } = lease;
-        let (name, age) = (lease_kind(lease), span(lease.age_ms as f64));
-        field(
-            out,
-            name,
-            &format!("held by {holder} for {age} (version {version})"),
-        )?;
+        let (holder, age, version) = (&lease.holder, span(lease.age_ms as f64), lease.version);
+        let held = format!("held by {holder} for {age} (version {version})");
+        out.field(lease_kind(lease), held)?;
     }
     for failures in &record.failures {
         let (count, version) = (failures.count, failures.version);
-        field(
-            out,
-            "failures",
-            &format!("{count} in a row (version {version})"),
-        )?;
+        out.field("failures", format!("{count} in a row (version {version})"))?;
     }
     if record.values.is_empty() {
-        field(out, "state", "no value")?;
+        out.field("state", "no value")?;
     }
     for stored in &record.values {
-        let doubt = match stored.tagged && stored.state != State::Expired {
-            true => ", unless one of its tags was invalidated",
-            false => "",
+        let state = match stored.state {
+            _ if stored.dependencies.iter().any(|dependency| dependency.dead) => {
+                "dead: something that it was made from was invalidated".into()
+            }
+            state if stored.tagged && state != "expired" => {
+                format!("{state}, unless one of its tags was invalidated")
+            }
+            state => state.into(),
         };
-        let state = match stored.dependencies.iter().any(|dependency| dependency.dead) {
-            true => "dead: something that it was made from was invalidated".into(),
-            false => format!("{}{doubt}", state_name(stored.state)),
-        };
-        field(out, "version", &stored.version.to_string())?;
-        field(out, "state", &state)?;
-        field(out, "age", &span(stored.age_ms as f64))?;
-        field(out, "time left", &span(stored.left_ms as f64))?;
-        field(out, "load time", &span(stored.load_ms))?;
-        field(out, "bytes", &stored.bytes.to_string())?;
-        for Dependency {
-            kind, name, dead, ..
-        } in &stored.dependencies
-        {
-            let text = format!("{kind} {name}");
-            let fate = if *dead { " (dead)" } else { "" };
-            field(out, "depends on", &format!("{}{fate}", text.trim_end()))?;
+        out.field("version", stored.version)?;
+        out.field("state", state)?;
+        out.field("age", span(stored.age_ms as f64))?;
+        out.field("time left", span(stored.left_ms as f64))?;
+        out.field("load time", span(stored.load_ms))?;
+        out.field("bytes", stored.bytes)?;
+        for dependency in &stored.dependencies {
+            let text = format!("{} {}", dependency.kind, dependency.name);
+            let fate = if dependency.dead { " (dead)" } else { "" };
+            out.field("depends on", format!("{}{fate}", text.trim_end()))?;
         }
         match &stored.value {
             Some(value) => out.indented_json(value)?,
@@ -218,27 +191,4 @@ pub async fn invalidate(admin: &Admin, target: &Target, force: bool, out: &mut O
         ", which was not in Redis"
     };
     Ok(out.line(&format!("Invalidated the {kind} \"{name}\"{remark}."))?)
-}
-
-pub async fn watch(admin: Admin, out: &mut Output) -> Done {
-    #[derive(Serialize)]
-    struct Row {
-        time_ms: u64,
-        #[serde(flatten)]
-        event: Event,
-    }
-    let mut watch = admin.watch();
-    loop {
-        let event = watch.next_event().await;
-        let now = SystemTime::now().duration_since(UNIX_EPOCH);
-        let time_ms = now.unwrap_or_default().as_millis() as u64;
-        if out.is_json {
-            out.json(&Row { time_ms, event })?;
-        } else {
-            let [from, target] = [event.from, event.target].map(Option::unwrap_or_default);
-            let (time, event) = (time_of_day(time_ms), event.event);
-            out.line(&format!("{time}  {event:<8}  {from}  {target}"))?;
-        }
-        out.flush()?;
-    }
 }

@@ -1,7 +1,6 @@
 //! What to say when Redis holds no such key, tag or function.
 
 use std::collections::BTreeMap;
-use std::ops::ControlFlow::{Break, Continue};
 
 use cached_runtime::__protocol::{Target, function_of, is_key};
 
@@ -54,17 +53,13 @@ pub async fn not_found(admin: &Admin, target: &Target, more: &str) -> Failure {
 
 /// Some functions, each with one of its keys.
 pub async fn sample(admin: &Admin) -> Result<BTreeMap<String, String>, Failure> {
-    let (mut examples, mut pages) = (BTreeMap::new(), 0);
-    let visit = async |keys: Vec<String>| {
+    let (mut examples, mut next_page) = (BTreeMap::new(), admin.scan(None)?);
+    for _ in 0..SAMPLED_PAGES {
+        let Some(keys) = next_page().await? else {
+            break;
+        };
         examples.extend(keys.into_iter().map(|key| (function_of(&key), key)));
-        pages += 1;
-        Ok(if pages < SAMPLED_PAGES {
-            Continue(())
-        } else {
-            Break(())
-        })
-    };
-    admin.scan(None, visit).await?;
+    }
     Ok(examples)
 }
 

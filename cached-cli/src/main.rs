@@ -9,6 +9,7 @@ mod failure;
 mod hints;
 mod output;
 mod overrides;
+mod watch;
 
 use std::process::ExitCode;
 
@@ -35,7 +36,7 @@ async fn run() -> Result<(), Failure> {
         Err(help) => return Ok(help.print()?),
     };
     let (config, out) = (arguments.config()?, &mut Output::new(arguments.json));
-    let admin = async || Admin::connect(settings(&config)).await;
+    let admin = async || Admin::connect(settings(&config), drop).await;
     match arguments.command {
         Command::Ls { function: None } => commands::functions(&admin().await?, out).await,
         Command::Ls {
@@ -49,7 +50,7 @@ async fn run() -> Result<(), Failure> {
             commands::invalidate(&admin().await?, &what.into(), force, out).await
         }
         Command::Override(what) => overrides::run(&what, admin, out).await,
-        Command::Watch => commands::watch(admin().await?, out).await,
+        Command::Watch => watch::run(settings(&config), out).await,
         Command::Doctor => doctor::run(settings(&config), out).await,
     }?;
     Ok(out.flush()?)

@@ -1,5 +1,6 @@
 //! Tables and JSON. Values and tags may be anybody's text, so none reaches a terminal unescaped.
 
+use std::fmt::Display;
 use std::io::{self, BufWriter, StdoutLock, Write};
 
 use serde::Serialize;
@@ -17,6 +18,10 @@ impl Output {
 
     pub fn line(&mut self, text: &str) -> io::Result<()> {
         writeln!(self.stdout, "{}", escape(text.trim_end_matches(' ')))
+    }
+
+    pub fn field(&mut self, name: &str, value: impl Display) -> io::Result<()> {
+        self.line(&format!("{name:<11}{value}"))
     }
 
     /// One line.

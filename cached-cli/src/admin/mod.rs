@@ -1,33 +1,26 @@
 //! What the command line needs of Redis, over the connections and scripts that the library uses.
 
-mod doctor;
 mod record;
-mod value;
-mod watch;
 
 use std::collections::HashSet;
 use std::hash::{BuildHasher, RandomState};
-use std::ops::ControlFlow::{self, Break, Continue};
 use std::sync::LazyLock;
 use std::time::Duration;
 
 use cached_redis::{Fault, Lane, Script};
-use cached_runtime::__protocol::{Client, FleetOverride, Rule, Settings, Target};
+use cached_runtime::__protocol::{Broadcast, Client, FleetOverride, Rule, Settings, Target};
 use cached_runtime::Error;
 use futures_util::future::try_join_all;
-use tokio::sync::broadcast;
 
-pub use doctor::{Finding, Verdict, examine};
-pub use record::{Dependency, HeldLease, Record, State, Stored};
-use value::Shown;
-pub use watch::{Event, Watch};
+pub use record::{HeldLease, Record, Stored};
 
 /// Hashes that are read at once.
 const PIPELINE: usize = 128;
 
 static INSPECT: LazyLock<Script> = LazyLock::new(|| Script::new(include_str!("inspect.lua")));
 
-fn check(settings: &Settings) -> Result<(), Error> {
+/// Fails for settings that cannot be tried at all.
+pub fn check(settings: &Settings) -> Result<(), Error> {
     if settings.connection.url.is_none() {
         return Err(Error::Config(
             "no Redis is named; set STAMPEDE_REDIS_URL, or pass --url redis://HOST:PORT".into(),
@@ -42,16 +35,16 @@ pub struct Admin {
     settings: Settings,
     /// Why the first attempt to connect fell short. It says more than [`Fault::Down`].
     first_fault: Option<Fault>,
-    events: broadcast::Receiver<Event>,
 }
 
 impl Admin {
     /// Succeeds if any master answers, since a full Redis, or a Cluster that lacks a node, is when
-    /// somebody needs to look.
-    pub async fn connect(settings: &Settings) -> Result<Self, Error> {
+    /// somebody needs to look. `on_log` gets each new entry of the log, or `None` for a gap.
+    pub async fn connect(
+        settings: &Settings,
+        on_log: impl Fn(Option<Broadcast>) + Send + 'static,
+    ) -> Result<Self, Error> {
         check(settings)?;
-        let (heard, events) = broadcast::channel(watch::BACKLOG);
-        let on_log = move |entry| drop(heard.send(Event::from(entry)));
         let (client, first) = Client::start(settings, on_log).await?;
         let nodes = client.router().nodes();
         match first {
@@ -60,7 +53,6 @@ impl Admin {
                 client,
                 settings: settings.clone(),
                 first_fault: first.err().filter(|fault| *fault != Fault::Full),
-                events,
             }),
         }
     }
@@ -70,23 +62,22 @@ impl Admin {
         &self.settings.prefix
     }
 
-    /// Scans the keys of one function, named as in `stats()`, or of all. `visit` gets each key once,
-    /// in pages that may be empty, and says whether to go on.
-    pub async fn scan(
+    /// Scans the keys of one function, named as in `stats()`, or of all. Each call of the result gives
+    /// a page, which may be empty, and no key comes twice.
+    pub fn scan(
         &self,
         function: Option<&str>,
-        mut visit: impl AsyncFnMut(Vec<String>) -> Result<ControlFlow<()>, Error>,
-    ) -> Result<(), Error> {
+    ) -> Result<impl AsyncFnMut() -> Result<Option<Vec<String>>, Error>, Error> {
         let mut next_page = self.client.scan(function).map_err(|f| self.explain(f))?;
         // `SCAN` may repeat a key. Hashes keep millions of them in little memory.
         let (hasher, mut seen) = (RandomState::new(), HashSet::new());
-        while let Some(mut keys) = next_page().await.map_err(|f| self.explain(f))? {
-            keys.retain(|key| seen.insert(hasher.hash_one(key)));
-            if visit(keys).await?.is_break() {
-                break;
+        Ok(async move || {
+            let mut page = next_page().await.map_err(|f| self.explain(f))?;
+            if let Some(keys) = &mut page {
+                keys.retain(|key| seen.insert(hasher.hash_one(key)));
             }
-        }
-        Ok(())
+            Ok(page)
+        })
     }
 
     /// What Redis holds of these keys, without the values. Those that are gone are left out.
@@ -124,13 +115,13 @@ impl Admin {
             Target::Key(key) => Ok(self.inspect(key, false).await?.is_some()),
             Target::Tag(_) => Ok(false),
             Target::Function(name) => {
-                let mut found = false;
-                let until_found = async |keys: Vec<_>| {
-                    found = !keys.is_empty();
-                    Ok(if found { Break(()) } else { Continue(()) })
-                };
-                self.scan(Some(name), until_found).await?;
-                Ok(found)
+                let mut next_page = self.scan(Some(name))?;
+                while let Some(keys) = next_page().await? {
+                    if !keys.is_empty() {
+                        return Ok(true);
+                    }
+                }
+                Ok(false)
             }
         }
     }
@@ -159,9 +150,9 @@ impl Admin {
         set.await.map_err(|fault| self.explain(fault))
     }
 
-    /// Follows the fleet's broadcasts, from when [`connect`](Self::connect) returned.
-    pub fn watch(self) -> Watch {
-        Watch::new(self.client, self.events)
+    /// Whether the log can be read.
+    pub fn follows_log(&self) -> bool {
+        self.client.follows_log()
     }
 
     fn explain(&self, fault: Fault) -> Error {
@@ -183,7 +174,7 @@ impl Admin {
             .run(Lane::Read, &INSPECT, &hash, max_size, &deadline)
             .await;
         let (now, fields) = reply.map_err(|fault| self.explain(fault))?;
-        let decode = |bytes: &[u8]| with_values.then(|| self.client.decode(bytes))?.map(Shown);
+        let decode = |bytes: &[u8]| with_values.then(|| self.client.decode(bytes))?;
         Ok(Record::read(key, now, fields, decode))
     }
 }

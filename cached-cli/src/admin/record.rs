@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 
 use cached_runtime::__protocol::{self as protocol, Facts};
+use rmpv::Value;
 use serde::Serialize;
-
-use super::Shown;
 
 /// A field as `inspect.lua` gives it: its name, its size, and perhaps its content.
 type Field = (Vec<u8>, u64, Option<Vec<u8>>);
@@ -28,8 +27,8 @@ pub struct Record {
 pub struct Stored {
     /// The function's `version`.
     pub version: u64,
-    /// By its age alone.
-    pub state: State,
+    /// By its age alone: `fresh`, `stale` within `stale` or `stale_if_error`, or `expired`.
+    pub state: &'static str,
     /// Whether it has tags. Only a process that knows them can tell if one was invalidated.
     pub tagged: bool,
     /// Since its load ended.
@@ -45,10 +44,10 @@ pub struct Stored {
     pub dependencies: Vec<Dependency>,
     /// Absent if it was not asked for, or cannot be decoded.
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub value: Option<Shown>,
+    pub value: Option<Value>,
 }
 
-/// Something that a value falls with.
+/// Something whose invalidation also invalidates a value.
 #[derive(Serialize)]
 pub struct Dependency {
     /// `key`, `function`, `any key of`, `tag`, `all tags` or `any tag`.
@@ -71,18 +70,6 @@ impl Dependency {
             token,
         }
     }
-}
-
-/// Where a value is in its life.
-#[derive(Clone, Copy, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "lowercase")]
-pub enum State {
-    /// Within its ttl.
-    Fresh,
-    /// Within `stale` or `stale_if_error`.
-    Stale,
-    /// Never served again.
-    Expired,
 }
 
 /// The right to load a key.
@@ -117,7 +104,7 @@ impl Record {
         key: &str,
         now: u64,
         fields: Vec<Field>,
-        decode: impl Fn(&[u8]) -> Option<Shown>,
+        decode: impl Fn(&[u8]) -> Option<Value>,
     ) -> Option<Self> {
         if fields.is_empty() {
             return None;
@@ -144,7 +131,7 @@ impl Record {
                 "meta" | "meta2" => {
                     let name = if kind == "meta" { "value" } else { "value2" };
                     let (size, bytes) = fields.get(&(version, name)).copied().unwrap_or_default();
-                    let value = bytes.and_then(&decode);
+                    let value = bytes.and_then(&decode).map(fit_for_json);
                     let lists = ["deps", "deps2"].map(|name| fields.get(&(version, name))?.1);
                     let stored = Stored::parse(version, text, now, size, value, lists);
                     record.values.extend(stored);
@@ -161,6 +148,25 @@ impl Record {
     }
 }
 
+/// Changes only what JSON would refuse or lose.
+fn fit_for_json(value: Value) -> Value {
+    match value {
+        Value::F32(number) if !number.is_finite() => number.to_string().into(),
+        Value::F64(number) if !number.is_finite() => number.to_string().into(),
+        Value::Array(items) => items.into_iter().map(fit_for_json).collect(),
+        Value::Map(entries) => {
+            let is_json_key = |key: &Value| key.is_str() || key.is_i64() || key.is_u64();
+            let is_object = entries.iter().all(|(key, _)| is_json_key(key));
+            let pairs = (entries.into_iter()).map(|(k, v)| (fit_for_json(k), fit_for_json(v)));
+            match is_object {
+                true => Value::Map(pairs.collect()),
+                false => pairs.map(|(k, v)| Value::Array(vec![k, v])).collect(),
+            }
+        }
+        scalar => scalar,
+    }
+}
+
 /// The number that is word `place` of a field.
 fn number(field: &str, place: usize) -> Option<u64> {
     field.split(' ').nth(place)?.parse().ok()
@@ -172,17 +178,17 @@ impl Stored {
         field: &str,
         now: u64,
         bytes: u64,
-        value: Option<Shown>,
+        value: Option<Value>,
         lists: [Option<&[u8]>; 2],
     ) -> Option<Self> {
         let lists = Vec::from_iter(lists.into_iter().flatten());
         let (kept_until, meta) = (number(field, 0)?, Facts::parse(field.as_bytes(), &lists)?);
         let state = if now < meta.expires {
-            State::Fresh
+            "fresh"
         } else if now < kept_until {
-            State::Stale
+            "stale"
         } else {
-            State::Expired
+            "expired"
         };
         Some(Self {
             version,

@@ -48,6 +48,8 @@ fn what_a_server_lacks_is_named() {
         (Imitation::Lacks("SPUBLISH"), "SPUBLIS"),
         (Imitation::Lacks("SSUBSCRIBE"), "SSUBSCRIBE"),
     ] {
+        // An imitation edits a script's text, which is not sent if the server has it.
+        redis.run(&["SCRIPT", "FLUSH"]);
         let proxy = Proxy::start(redis.port());
         proxy.imitate(imitation);
         let told = failures(&Cli::on(&redis), &["--url", &redis.url_through(&proxy)]);
