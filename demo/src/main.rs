@@ -1,8 +1,8 @@
 //! A stampede on a real database, behind a plain ttl cache and then behind each strategy.
 //!
 //! ```text
-//! cargo run --release --example stampede
-//! cargo run --release --example stampede -- --trace FILE
+//! cargo run --release --package demo
+//! cargo run --release --package demo -- --trace FILE
 //! ```
 
 mod caches;
@@ -22,7 +22,7 @@ use anyhow::bail;
 use crate::caches::Cache;
 use crate::catalogue::{CONNECTIONS, Catalogue, POOL_TIMEOUT, Query};
 
-const USAGE: &str = "usage: stampede [--trace FILE]
+const USAGE: &str = "usage: demo [--trace FILE]
 
 With no argument, sends 5,000 concurrent requests for one expensive query.
 --trace FILE replays FILE instead, which holds one key a line, as a whole number.";
