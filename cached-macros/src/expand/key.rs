@@ -47,7 +47,7 @@ impl Expansion<'_> {
             quote!({
                 let mut #writer = #helpers::KeyWriter::open();
                 #(#parts)*
-                #helpers::KeyWriter::close(#writer)
+                #helpers::KeyWriter::close(&mut #writer)
             })
         };
         let whole = write(true);

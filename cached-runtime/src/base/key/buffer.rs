@@ -1,15 +1,12 @@
-//! The bytes of a key while it is written and looked up.
+//! The bytes of a key while it is written, and of a long key afterwards.
 
 use std::cell::Cell;
 use std::ops::Deref;
 
 /// Enough for most URLs, and for any key that has been shortened to its digest.
 const ON_STACK: usize = 128;
-/// A key of up to this many bytes is hashed and compared as two numbers, with no loop.
-pub(super) const SHORT: usize = 32;
 
-/// Bytes on the stack, or on the heap once they outgrow it.
-#[derive(Clone)]
+/// Bytes on the stack, or on the heap once they outgrow it. Moving it is slow, so a hit never does.
 pub(super) struct Buffer {
     /// Zero after `len`.
     stack: [u8; ON_STACK],
@@ -19,14 +16,17 @@ pub(super) struct Buffer {
 }
 
 impl Buffer {
-    pub(super) const EMPTY: Self = Self {
-        stack: [0; ON_STACK],
-        len: 0,
-        heap: None,
-    };
+    #[inline(always)]
+    pub(super) fn new() -> Self {
+        Self {
+            stack: [0; ON_STACK],
+            len: 0,
+            heap: None,
+        }
+    }
 
     pub(super) fn of(bytes: &[u8]) -> Self {
-        let mut buffer = Self::EMPTY;
+        let mut buffer = Self::new();
         buffer.put(bytes);
         buffer
     }
@@ -44,16 +44,8 @@ impl Buffer {
     /// Adds a marker and a number.
     #[inline(always)]
     pub(super) fn put_number(&mut self, marker: u8, number: u64) {
-        const LEN: usize = 1 + size_of::<u64>();
-        let padded = (u128::from(number) << 8 | u128::from(marker)).to_le_bytes();
-        // In the size that the hash reads. Reading across narrower writes would stall the CPU.
-        match self.stack.get_mut(self.len..self.len + padded.len()) {
-            Some(room) => {
-                room.copy_from_slice(&padded);
-                self.len += LEN;
-            }
-            None => self.put(&padded[..LEN]),
-        }
+        self.put(&[marker]);
+        self.put(&number.to_le_bytes());
     }
 
     #[cold]
@@ -62,10 +54,15 @@ impl Buffer {
         heap.0.extend_from_slice(bytes);
     }
 
-    /// The bytes padded with zeros, if there are few enough.
+    /// The bytes padded with zeros, if there are no more than `N`.
     #[inline(always)]
-    pub(super) fn short(&self) -> Option<&[u8; SHORT]> {
-        self.stack.first_chunk().filter(|_| self.len <= SHORT)
+    pub(super) fn padded<const N: usize>(&self) -> Option<&[u8; N]> {
+        self.stack.first_chunk().filter(|_| self.len <= N)
+    }
+
+    #[inline]
+    pub(super) fn take_as_heap(&mut self) -> Heap {
+        (self.heap.take()).unwrap_or_else(|| Heap::of(&self.stack[..self.len]))
     }
 
     #[inline(always)]
@@ -90,25 +87,37 @@ thread_local! {
     static SPARE: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
-/// Leaves its allocation to the thread's next long key, so that a hit on one allocates nothing.
-#[derive(Clone)]
-struct Heap(Vec<u8>);
+/// Leaves its allocation to the thread's next long key, so that a hit on one allocates nothing. A
+/// clone, which is what an entry keeps, has exactly the room that it needs.
+#[derive(Clone, PartialEq, Eq)]
+pub(super) struct Heap(pub(super) Vec<u8>);
 
 impl Heap {
     const LARGEST_SPARE: usize = 64 * 1024;
 
+    #[inline]
     fn of(bytes: &[u8]) -> Self {
         let mut heap = SPARE.try_with(Cell::take).unwrap_or_default();
-        bytes.clone_into(&mut heap);
+        heap.clear();
+        heap.extend_from_slice(bytes);
         Self(heap)
     }
 }
 
 impl Drop for Heap {
+    /// It takes the bytes out, so that whatever holds a key can stay in registers.
+    #[inline(always)]
     fn drop(&mut self) {
-        if self.0.capacity() <= Self::LARGEST_SPARE {
-            // At thread exit the spare is gone, and the bytes are simply freed.
-            let _ = SPARE.try_with(|spare| spare.set(std::mem::take(&mut self.0)));
-        }
+        keep_as_spare(std::mem::take(&mut self.0));
     }
+}
+
+#[inline(never)]
+fn keep_as_spare(bytes: Vec<u8>) {
+    // At thread exit the spare is gone, and the bytes are simply freed.
+    let _ = SPARE.try_with(|spare| {
+        let other = spare.take();
+        let is_better = (other.capacity()..=Heap::LARGEST_SPARE).contains(&bytes.capacity());
+        spare.set(if is_better { bytes } else { other });
+    });
 }

@@ -1,11 +1,10 @@
 use std::collections::{BTreeMap, HashSet};
-use std::hash::{BuildHasher, RandomState};
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use serde::Serialize;
 
-use super::{Key, KeyWriter, StoredKey};
+use super::{Key, KeyWriter};
 
 fn key(argument: &impl Serialize) -> Key {
     let mut writer = KeyWriter::open();
@@ -130,24 +129,17 @@ fn a_key_is_shortened_exactly_when_its_text_is_over_200_bytes() {
 }
 
 #[test]
-fn a_stored_key_matches_and_hashes_as_its_key_alone() {
-    let hasher = RandomState::new();
-    let keys = Vec::from_iter((0..190).map(|len| key(&("x".repeat(len), len % 2))));
-    let keys = keys
-        .iter()
-        .cloned()
-        .chain((0..40).map(|len| key(&"\0".repeat(len))));
-    let keys = Vec::from_iter(keys);
+fn keys_that_differ_only_in_trailing_zeros_differ() {
+    let keys = Vec::from_iter((0..60).map(|len| key(&"\0".repeat(len))));
     for key in &keys {
-        let stored = StoredKey::from(key);
-        assert_eq!(hasher.hash_one(&stored), hasher.hash_one(key));
-        assert!(stored.to_key() == *key);
-        assert!(
-            keys.iter()
-                .all(|other| other.matches(&stored) == (other == key))
-        );
+        assert_eq!(keys.iter().filter(|other| *other == key).count(), 1);
     }
-    assert_eq!(size_of::<StoredKey>(), 40);
+}
+
+#[test]
+fn a_uuid_as_text_takes_40_bytes_in_all() {
+    let key = key(&"67e55044-10b1-426f-9247-bb680e5fe0c8");
+    assert_eq!(size_of_val(&key) + key.heap_size(), 40);
 }
 
 #[test]

@@ -148,7 +148,7 @@ pub(super) fn parse(text: &str) -> Option<Buffer> {
         return Some(Buffer::of(rest.as_bytes()));
     }
     let in_word = |c: char| c.is_ascii_alphanumeric() || "_-%.#".contains(c);
-    let mut binary = Buffer::EMPTY;
+    let mut binary = Buffer::new();
     while !rest.is_empty() {
         if let Some(quoted) = rest.strip_prefix('\'') {
             let (string, tail) = quoted.split_once('\'')?;

@@ -23,6 +23,7 @@ pub(super) fn tokens(mut binary: &[u8]) -> impl Iterator<Item = Token<'_>> {
         let (&first, rest) = binary.split_first()?;
         let token;
         (token, binary) = match first {
+            0 => return None,
             UNSIGNED | NEGATIVE => {
                 let (number, rest) = rest.split_first_chunk()?;
                 let token = Token::Integer {
@@ -37,7 +38,10 @@ pub(super) fn tokens(mut binary: &[u8]) -> impl Iterator<Item = Token<'_>> {
                 (Token::String(string), rest)
             }
             _ => {
-                let more = rest.iter().take_while(|byte| byte.is_ascii()).count();
+                let more = rest
+                    .iter()
+                    .take_while(|byte| (1..0x80).contains(*byte))
+                    .count();
                 let (text, rest) = binary.split_at(1 + more);
                 (Token::Text(text), rest)
             }

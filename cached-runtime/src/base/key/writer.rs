@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::buffer::Buffer;
 use super::token::{NEGATIVE, STRING, UNSIGNED};
-use super::{Key, UNKNOWN, text};
+use super::{Key, text};
 
 /// Builds a key from arguments.
 pub struct KeyWriter {
@@ -18,7 +18,7 @@ impl KeyWriter {
     #[inline(always)]
     pub fn open() -> Self {
         Self {
-            binary: Buffer::EMPTY,
+            binary: Buffer::new(),
             failed: false,
         }
     }
@@ -41,20 +41,14 @@ impl KeyWriter {
 
     /// Ends the list.
     #[inline(always)]
-    pub fn close(mut self) -> Key {
-        if self.failed || text::may_be_too_long(self.binary.len()) {
-            self.replace_if_unusable();
-        }
-        Key(self.binary)
-    }
-
-    #[inline(never)]
-    fn replace_if_unusable(&mut self) {
+    pub fn close(&mut self) -> Key {
         if self.failed {
-            self.binary = Buffer::of(&[UNKNOWN]);
-        } else if text::is_too_long(&self.binary) {
+            return Key::UNKNOWN;
+        }
+        if text::may_be_too_long(self.binary.len()) && text::is_too_long(&self.binary) {
             self.binary = text::shortened(&self.binary);
         }
+        Key::take_from(&mut self.binary)
     }
 
     /// Every argument writes something, so an empty key has had none.
