@@ -13,7 +13,7 @@ use syn::{
 };
 
 use crate::reads::reads;
-use crate::{cfg, neighbours, rename};
+use crate::{cfg, neighbours, rename, types};
 
 pub(crate) struct Function {
     /// Without what a `cfg` has turned off.
@@ -120,6 +120,7 @@ impl Function {
             neighbours::restore_patterns(&mut item.sig, &mut body);
         }
         let absent = remove_off(&mut item.sig);
+        types::name_lifetimes_in_impl_trait(&mut item.sig);
         let mut arguments = Vec::new();
         for (position, input) in item.sig.inputs.iter().enumerate() {
             if !neighbours::is_unread_context(input) {

@@ -1,8 +1,12 @@
 //! What can be told from the spelling of a type.
 
+use proc_macro2::Span;
 use syn::visit::{self, Visit};
 use syn::visit_mut::{self, VisitMut};
-use syn::{GenericArgument, Lifetime, PathArguments, Type, TypeReference};
+use syn::{
+    GenericArgument, Lifetime, Path, PathArguments, Signature, Type, TypeImplTrait, TypeParamBound,
+    TypeReference,
+};
 
 /// A type without parentheses, or the invisible group of a `macro_rules!`.
 pub(crate) fn bare(ty: &Type) -> &Type {
@@ -98,11 +102,20 @@ pub(crate) fn find(ty: &Type, test: fn(&Type) -> bool) -> Option<&Type> {
 pub(crate) fn borrows(ty: &Type) -> bool {
     let borrowing =
         |a: &GenericArgument| matches!(a, GenericArgument::Lifetime(l) if !is_static(l));
+    let has_lifetime = |path: &Path| {
+        path.segments.iter().any(|segment| {
+            matches!(&segment.arguments, PathArguments::AngleBracketed(list) if list.args.iter().any(borrowing))
+        })
+    };
     match ty {
         Type::Reference(reference) => is_temporary(reference),
-        Type::Path(path) => path.path.segments.iter().any(|segment| {
-            matches!(&segment.arguments, PathArguments::AngleBracketed(list) if list.args.iter().any(borrowing))
-        }),
+        Type::Path(path) => has_lifetime(&path.path),
+        Type::ImplTrait(TypeImplTrait { bounds, .. }) => {
+            let outlives =
+                |bound| matches!(bound, &TypeParamBound::Lifetime(ref l) if is_static(l));
+            let borrows = |bound| matches!(bound, &TypeParamBound::Trait(ref it) if it.lifetimes.is_none() && has_lifetime(&it.path));
+            bounds.iter().any(borrows) && !bounds.iter().any(outlives)
+        }
         _ => false,
     }
 }
@@ -133,6 +146,60 @@ pub(crate) fn nameable(ty: &Type) -> Type {
     let mut ty = ty.clone();
     Infer.visit_type_mut(&mut ty);
     ty
+}
+
+/// Names the lifetimes that are left out inside an `impl Trait` argument. Only an `async fn` may
+/// leave them out, and the attribute makes it a plain `fn`.
+///
+/// ```text
+/// before:  fn price(db: impl PgExecutor<'_>)
+/// after:   fn price<'__impl0>(db: impl PgExecutor<'__impl0>)
+/// ```
+pub(crate) fn name_lifetimes_in_impl_trait(signature: &mut Signature) {
+    #[derive(Default)]
+    struct Namer {
+        is_inside: bool,
+        names: Vec<Lifetime>,
+    }
+
+    impl VisitMut for Namer {
+        fn visit_type_mut(&mut self, ty: &mut Type) {
+            let was_inside = self.is_inside;
+            self.is_inside |= is_impl_trait(ty);
+            match ty {
+                // The borrows of a function type are its own.
+                Type::FnPtr(_) => return,
+                Type::Reference(reference) if self.is_inside => {
+                    let elided = Lifetime::new("'_", reference.and_token.span);
+                    reference.lifetime.get_or_insert(elided);
+                }
+                _ => {}
+            }
+            visit_mut::visit_type_mut(self, ty);
+            self.is_inside = was_inside;
+        }
+
+        fn visit_path_arguments_mut(&mut self, arguments: &mut PathArguments) {
+            if !matches!(arguments, PathArguments::Parenthesized(_)) {
+                visit_mut::visit_path_arguments_mut(self, arguments);
+            }
+        }
+
+        fn visit_lifetime_mut(&mut self, lifetime: &mut Lifetime) {
+            if self.is_inside && lifetime.ident == "_" {
+                let span = lifetime.span().resolved_at(Span::mixed_site());
+                *lifetime = Lifetime::new(&format!("'__impl{}", self.names.len()), span);
+                self.names.push(lifetime.clone());
+            }
+        }
+    }
+
+    let mut namer = Namer::default();
+    (signature.inputs.iter_mut()).for_each(|input| namer.visit_fn_arg_mut(input));
+    let parameters = &mut signature.generics.params;
+    for name in namer.names {
+        parameters.insert(0, syn::parse_quote!(#name));
+    }
 }
 
 pub(crate) fn is_mutable_reference(ty: &Type) -> bool {

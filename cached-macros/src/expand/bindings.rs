@@ -155,7 +155,9 @@ impl Expansion<'_> {
             let value = match (access(&binding.ident), binding.by_ref) {
                 _ if by_value => quote!(#part),
                 (Access::Keep, _) => quote_spanned!(span=> #helpers::copy(#part)),
-                (Access::Read, None) => quote!(#helpers::Part::new(#part).copy_or_borrow()),
+                (Access::Read, None) => {
+                    quote!(#helpers::Probe::of(#part).__stampede_copy_or_borrow(#part))
+                }
                 _ => quote!(#part),
             };
             self.name(argument, binding, &value)

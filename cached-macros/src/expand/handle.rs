@@ -81,9 +81,7 @@ fn is_needed(whole: &Expansion<'_>, argument: &Argument) -> bool {
     let options = whole.options;
     let skipped = options.skip.names();
     let in_key = match options.key.value() {
-        Some(key) => {
-            argument.is_read_by(key) || whole.ids().is_some_and(|ids| std::ptr::eq(ids, argument))
-        }
+        Some(key) => argument.is_read_by(key) || whole.is_ids(argument),
         None => {
             !argument.is_among(skipped) || argument.names.iter().any(|name| !skipped.contains(name))
         }

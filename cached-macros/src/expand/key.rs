@@ -9,41 +9,25 @@ use super::bindings::Access;
 use super::body::renamed;
 use super::{Expansion, at, local};
 use crate::function::Argument;
-use crate::options::{Names, Setting, as_ident};
+use crate::options::as_ident;
 use crate::rename::mentions;
 use crate::types;
+
+/// One part of a key.
+enum Part<'a> {
+    Argument(&'a Argument),
+    Expression(Expr),
+}
 
 impl Expansion<'_> {
     /// Statements that bind `key` to the call's key, or in a batch to each id with its key.
     pub(super) fn key(&self, key: &Ident) -> TokenStream {
         let (helpers, writer) = (self.helpers(), local("__writer"));
-        // Each part with whether it is a batch's id.
-        let is_ids = |argument| self.ids().is_some_and(|ids| std::ptr::eq(ids, argument));
-        let (parts, read): (Vec<(_, bool)>, _) = match self.options.key_parts() {
-            Some(parts) => {
-                let is_id = |part: &Expr| self.ids().is_some_and(|ids| ids.is_read_by(part));
-                let lacks_id = self.ids().filter(|_| !parts.iter().any(|part| is_id(part)));
-                let id = lacks_id.map(|ids| (self.whole_argument(ids, &writer), true));
-                let written = parts
-                    .iter()
-                    .map(|part| (self.expression(part, &writer), is_id(part)));
-                (written.chain(id).collect(), quote!(#(#parts),*))
-            }
-            None => {
-                let arguments = &self.function.arguments;
-                let split = arguments.iter().filter(|argument| self.is_split(argument));
-                let names = split.flat_map(|argument| &argument.names);
-                let written = arguments
-                    .iter()
-                    .map(|a| (self.argument(a, &writer), is_ids(a)));
-                (written.collect(), quote!(#(#names),*))
-            }
-        };
+        let parts = self.key_parts();
         let write = |with_id: bool| {
-            let parts = parts
-                .iter()
-                .filter(|(_, is_id)| with_id || !is_id)
-                .map(|(part, _)| part);
+            let is_id = |part: &Part<'_>| matches!(part, Part::Argument(it) if self.is_ids(it));
+            let parts = parts.iter().filter(|part| with_id || !is_id(part));
+            let parts = parts.map(|part| self.write(part, &writer));
             quote!({
                 let mut #writer = #helpers::KeyWriter::open();
                 #(#parts)*
@@ -63,71 +47,99 @@ impl Expansion<'_> {
             }
             None => whole,
         };
-        self.evaluate(key, &write, &read, |name| {
-            let mut parts = self.options.key_parts().into_iter().flatten();
-            match parts.any(|part| !is_place(part) && mentions(quote!(#part), name)) {
+        let expressions = parts.iter().filter_map(|part| match part {
+            Part::Argument(_) => None,
+            Part::Expression(expression) => Some(expression),
+        });
+        let read = expressions.clone();
+        self.evaluate(key, &write, &quote!(#(#read),*), |name| {
+            let computes = |part: &Expr| !is_place(part) && mentions(quote!(#part), name);
+            match expressions.clone().any(computes) {
                 true => Access::Read,
                 false => Access::Borrow,
             }
         })
     }
 
-    /// Whether options treat the names inside an argument's pattern differently.
-    fn is_split(&self, argument: &Argument) -> bool {
-        let named = |option: &Setting<Names>| argument.is_among(option.names());
-        argument.plain_name().is_none()
-            && (named(&self.options.skip) || named(&self.options.secret))
+    /// The runtime's `key_parts`.
+    pub(super) fn describe_key(&self) -> TokenStream {
+        let parts = self.key_parts().into_iter().map(|part| {
+            let source = match &part {
+                Part::Argument(Argument { names, .. }) if names.len() == 1 => quote!(#(#names)*),
+                Part::Argument(Argument { pattern, .. }) => quote!(#pattern),
+                Part::Expression(expression) => quote!(#expression),
+            };
+            let (source, is_secret) = (source.to_string(), self.is_secret(&part));
+            quote!((#source, #is_secret))
+        });
+        quote!(&[#(#parts),*])
     }
 
-    fn argument(&self, argument: &Argument, writer: &Ident) -> TokenStream {
-        let skipped = self.options.skip.names();
-        if self.is_split(argument) {
-            let kept = argument.names.iter().filter(|name| !skipped.contains(name));
-            kept.map(|name| self.expression(&syn::parse_quote!(#name), writer))
-                .collect()
-        } else if argument.is_among(skipped) {
-            quote!()
-        } else {
-            self.whole_argument(argument, writer)
+    fn key_parts(&self) -> Vec<Part<'_>> {
+        let Some(written) = self.options.key_parts() else {
+            let arguments = self.function.arguments.iter();
+            return arguments.flat_map(|it| self.parts_of(it)).collect();
+        };
+        let ids_in = |part: &Expr| self.ids().filter(|ids| ids.is_read_by(part));
+        let lacking = (self.ids()).filter(|_| written.iter().all(|part| ids_in(part).is_none()));
+        let part = |part: &&Expr| match ids_in(part) {
+            Some(ids) => Part::Argument(ids),
+            None => Part::Expression(Expr::clone(part)),
+        };
+        let written = written.iter().map(part);
+        written.chain(lacking.map(Part::Argument)).collect()
+    }
+
+    /// A pattern is taken apart if `skip` or `secret` names something inside it.
+    fn parts_of<'a>(&self, argument: &'a Argument) -> Vec<Part<'a>> {
+        let (skipped, secret) = (self.options.skip.names(), self.options.secret.names());
+        let is_whole = argument.plain_name().is_some() || !argument.is_among(secret);
+        if is_whole && !argument.is_among(skipped) {
+            return vec![Part::Argument(argument)];
+        }
+        let kept = argument.names.iter().filter(|name| !skipped.contains(name));
+        kept.map(|name| Part::Expression(syn::parse_quote!(#name)))
+            .collect()
+    }
+
+    fn is_secret(&self, part: &Part<'_>) -> bool {
+        let secret = self.options.secret.names();
+        match part {
+            Part::Argument(argument) => argument.is_among(secret),
+            Part::Expression(part) => secret.iter().any(|name| mentions(quote!(#part), name)),
         }
     }
 
-    fn whole_argument(&self, argument: &Argument, writer: &Ident) -> TokenStream {
-        let Argument { hidden, ty, .. } = argument;
-        let span = at(argument.span);
-        let helpers = self.helpers_at(span);
-        let secret = argument.is_among(self.options.secret.names());
-        let is_id = self.ids().is_some_and(|ids| std::ptr::eq(ids, argument));
+    /// A statement that adds a part, and its witness if its type has one.
+    fn write(&self, part: &Part<'_>, writer: &Ident) -> TokenStream {
+        let (helpers, secret, it) = (self.helpers(), self.is_secret(part), local("__part"));
+        let witness = quote!(|#it| #helpers::Probe::of(#it).__stampede_witness(#it));
+        let argument = match part {
+            Part::Argument(argument) => argument,
+            Part::Expression(expression) => {
+                let (span, part) = (at(expression.span()), renamed(expression));
+                let helpers = self.helpers_at(span);
+                return quote_spanned!(span=> #helpers::key_part(&mut #writer, &(#part), #secret, #witness););
+            }
+        };
+        let (Argument { hidden, ty, .. }, span) = (argument, at(argument.span));
+        let (helpers, is_id) = (self.helpers_at(span), self.is_ids(argument));
         let part = match is_id || types::referent(ty).is_some() {
             true => quote!(#hidden),
             false => quote_spanned!(span=> &#hidden),
         };
+        let rest = quote_spanned!(span=> (&mut #writer, #part, #secret, #witness));
         if argument.is_self {
-            quote_spanned!(span=> #helpers::key_self::<Self>(&mut #writer, #part, #secret);)
+            quote_spanned!(span=> #helpers::key_self::<Self> #rest;)
         } else if types::is_primitive(ty) || is_id || argument.plain_name().is_none() {
-            quote_spanned!(span=> #helpers::key_part(&mut #writer, #part, #secret);)
+            quote_spanned!(span=> #helpers::key_part #rest;)
         } else {
             // A type with the argument's name lets the error spell out `skip(name)`.
             quote_spanned!(span=> {
                 struct #hidden {}
-                #helpers::key_argument::<#hidden, _>(&mut #writer, #part, #secret);
+                #helpers::key_argument::<#hidden, _> #rest;
             })
         }
-    }
-
-    fn expression(&self, part: &Expr, writer: &Ident) -> TokenStream {
-        if let Some(ids) = self
-            .ids()
-            .filter(|ids| as_ident(part).is_some_and(|n| ids.names.contains(n)))
-        {
-            return self.whole_argument(ids, writer);
-        }
-        let span = at(part.span());
-        let helpers = self.helpers_at(span);
-        let mut secrets = self.options.secret.names().iter();
-        let secret = secrets.any(|name| mentions(quote!(#part), name));
-        let part = renamed(part);
-        quote_spanned!(span=> #helpers::key_part(&mut #writer, &(#part), #secret);)
     }
 }
 

@@ -69,13 +69,14 @@ impl Expansion<'_> {
         self.function.argument(self.options.batch_argument()?)
     }
 
+    fn is_ids(&self, argument: &Argument) -> bool {
+        self.ids().is_some_and(|ids| std::ptr::eq(ids, argument))
+    }
+
     /// The arguments that a call carries as a tuple: all but a batch's ids.
     fn carried(&self) -> impl Iterator<Item = &Argument> {
-        let is_ids = |argument| self.ids().is_some_and(|ids| std::ptr::eq(ids, argument));
-        self.function
-            .arguments
-            .iter()
-            .filter(move |argument| !is_ids(*argument))
+        let arguments = self.function.arguments.iter();
+        arguments.filter(|argument| !self.is_ids(argument))
     }
 
     /// The carried arguments, as an expression or a pattern.

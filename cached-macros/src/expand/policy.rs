@@ -32,7 +32,7 @@ impl Expansion<'_> {
         let start = Ident::new(start, output);
         let settings = self.settings(shape, &plan);
         let (copy_errors, name) = (self.copy_errors(shape, &plan), self.given_name());
-        let here = self.here(side);
+        let (here, key_parts, size) = (self.here(side), self.describe_key(), self.size());
         let side = Ident::new(&format!("{side:?}"), Span::call_site());
         quote!({
             static __SITE: #helpers::Callsite =
@@ -44,10 +44,22 @@ impl Expansion<'_> {
                 );
             #helpers::Callsite::handle(&__SITE, #here, #helpers::Probed::output_type(#shape), move || {
                 let mut #plan = #shape.#start();
+                #plan.options.key_parts = #key_parts;
+                #plan.estimate_sizes(#size);
                 #settings
                 #copy_errors
                 (#name, #helpers::draft(#plan))
             })
+        })
+    }
+
+    /// A closure that estimates the size of a value, with one probe for each layer of its type.
+    fn size(&self) -> TokenStream {
+        /// Enough for `Option<Arc<Vec<Arc<T>>>>`. A `T` with `Serialize` is followed to its end.
+        const LAYERS: usize = 5;
+        let (helpers, value) = (self.helpers(), local("__value"));
+        (0..LAYERS).fold(quote!(#helpers::shallow_size), |inside, _| {
+            quote!(|#value| #helpers::Probe::of(#value).__stampede_size(#value, #inside))
         })
     }
 

@@ -4,7 +4,8 @@ use serde::Serialize;
 
 use super::invalidation::Invalidation;
 use crate::base::Error;
-use crate::base::key::KeyWriter;
+use crate::base::key::{KeyWriter, text};
+use crate::base::policy::KeyPart;
 use crate::engine::depend_on;
 use crate::process::Process;
 
@@ -33,8 +34,9 @@ pub fn invalidate_tag(tag: impl AsRef<str>) -> impl Future<Output = Result<(), E
 /// ```
 ///
 /// # Errors
-/// As for [`Call::invalidate`](crate::Call::invalidate), and [`Error::Key`] for an empty name or a
-/// part whose `Serialize` fails.
+/// As for [`Call::invalidate`](crate::Call::invalidate), and [`Error::Key`] for an empty name, a
+/// part whose `Serialize` fails, or parts that do not fit the key of a function that this process has
+/// called.
 pub fn invalidate_key<N: AsRef<str>, P: KeyParts>(
     name: N,
     parts: P,
@@ -46,12 +48,39 @@ pub fn invalidate_key<N: AsRef<str>, P: KeyParts>(
     if name.is_empty() {
         invalidation = without_a_name();
     } else if key.is_known() {
+        if let Some(error) = mismatch(name, P::COUNT) {
+            invalidation = Invalidation::failed(error);
+        }
+        // Even so, since another build's function of this name may have such a key.
         invalidation.add_keys_named(name, &[key]);
     } else {
         let cause = format!("the `Serialize` of a part of a key of `{name}` failed");
         invalidation = Invalidation::failed(Error::Key(cause));
     }
     invalidation.into_future()
+}
+
+/// The error if this process has functions of this name, and so many parts are a key of none of them.
+fn mismatch(name: &str, count: usize) -> Option<Error> {
+    let family = Process::current().family(&text::name(name));
+    let mut keys = family.iter().map(|engine| engine.spec.key_parts);
+    let secret = |parts: &'static [KeyPart]| parts.iter().find(|(_, is_secret)| *is_secret);
+    let parts = keys.clone().next()?;
+    if keys.any(|parts| parts.len() == count && secret(parts).is_none()) {
+        return None;
+    }
+    let fix = match secret(parts) {
+        Some((part, _)) => {
+            format!("`{part}` is secret, so invalidate through the function's `handle`")
+        }
+        None => format!(
+            "give `invalidate_key` a tuple of {}, not of {count}",
+            parts.len()
+        ),
+    };
+    let parts: Vec<_> = parts.iter().map(|(part, _)| *part).collect();
+    let parts = parts.join(", ");
+    Some(Error::Key(format!("the key is `{name}({parts})`; {fix}")))
 }
 
 /// Invalidates every key of the function or the [`Cache`](crate::Cache) that has this `name`, here
@@ -88,17 +117,23 @@ pub fn depends_on(tag: impl AsRef<str>) {
     note = "write a single part with a comma, as in `invalidate_key(\"price\", (7,))`"
 )]
 pub trait KeyParts {
+    const COUNT: usize;
+
     fn write(&self, key: &mut KeyWriter);
 }
 
 macro_rules! tuples {
     () => {
         impl KeyParts for () {
+            const COUNT: usize = 0;
+
             fn write(&self, _: &mut KeyWriter) {}
         }
     };
     ($first:ident $($rest:ident)*) => {
         impl<$first: Serialize, $($rest: Serialize),*> KeyParts for ($first, $($rest,)*) {
+            const COUNT: usize = 1 + <($($rest,)*)>::COUNT;
+
             #[expect(non_snake_case, reason = "each part is named after its type")]
             fn write(&self, key: &mut KeyWriter) {
                 let ($first, $($rest,)*) = self;

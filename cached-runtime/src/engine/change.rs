@@ -13,7 +13,7 @@ use crate::base::clock;
 use crate::base::key::Key;
 use crate::model::Entry;
 use crate::model::tokens::{Dependencies, Moment, Tags};
-use crate::tier::{Answer, Audience, Claim, Notice, Tier, Want};
+use crate::tier::{Answer, Audience, Claim, Notice, Want};
 
 impl Engine {
     fn check(&self, key: &Key) -> Result<(), Error> {
@@ -36,6 +36,7 @@ impl Engine {
         ttl: Option<Duration>,
     ) -> Result<(), Error> {
         self.check(&key)?;
+        let key = self.listed(&key).into_owned();
         let tags = self.env.tags.take(tags);
         // With no load time, it would never be refreshed early.
         let load_time = self.counters.last_load_time();
@@ -52,6 +53,8 @@ impl Engine {
                     self.keep(locked, entry, weight, Moment::LATEST);
                 }
             });
+            let others = self.variants_of(&key).filter(|other| *other != key);
+            others.for_each(|other| self.forget_key(&other));
         };
         let (text, others) = (self.spec.key_text(&key), self.audience().except(&self.spec));
         let mut notice = match &self.spec.generic_value {
@@ -112,6 +115,7 @@ impl Engine {
     }
 
     async fn find_fresh(self: &Arc<Self>, key: Key, tags: Tags) -> Option<Entry> {
+        let key = self.listed(&key);
         let (stored, changes) = {
             let mut locked = self.store.lock(&key);
             (locked.get(&key).cloned(), locked.state().changes)
@@ -120,10 +124,8 @@ impl Engine {
             self.store.touch(fresh.meta());
             return Some(fresh);
         }
-        let Answer::Value(entry) = self
-            .read(self.value_tier()?, &key, &tags, Duration::ZERO)
-            .await
-        else {
+        let mut session = self.value_tier()?.session(self.context(&key, &tags));
+        let Answer::Value(entry) = session.look(Want::new(Claim::Peek)).await else {
             return None;
         };
         let entry = self.label(entry, &key, &tags);
@@ -135,14 +137,6 @@ impl Engine {
         }
         self.unlock(locked);
         Some(entry)
-    }
-
-    async fn read(&self, tier: &dyn Tier, key: &Key, tags: &Tags, stale: Duration) -> Answer {
-        let want = Want {
-            stale,
-            ..Want::new(Claim::Peek)
-        };
-        tier.session(self.context(key, tags)).look(want).await
     }
 
     pub(crate) async fn invalidate_if(
@@ -175,19 +169,17 @@ impl Engine {
             return Ok(remove_held());
         };
         let held_id = held.as_ref().and_then(|entry| entry.meta().redis_id());
-        let notice = |id| Notice::Value(self.spec.key_text(&key), id);
-        let shared = match self.spec.policy.distributed {
-            true => {
-                self.read(
-                    tier,
-                    &key,
-                    &self.env.tags.take(tags),
-                    self.spec.policy.grace(),
-                )
-                .await
-            }
-            false => Answer::Missing,
+        let (shared, text) = if self.spec.policy.distributed {
+            let mut session = tier.session(self.context(&key, &self.env.tags.take(tags)));
+            let want = Want {
+                stale: self.spec.policy.grace(),
+                ..Want::new(Claim::Peek)
+            };
+            (session.look(want).await, session.key_text().to_owned())
+        } else {
+            (Answer::Missing, self.spec.key_text(&key))
         };
+        let notice = |id| Notice::Value(text.clone(), id);
         let rejected = match shared {
             Answer::Value(shared) => {
                 let id = shared.meta().redis_id();

@@ -11,6 +11,7 @@
 //! | `forget` | What they do to memory. |
 //! | `values` | Readies and keeps a new value. |
 //! | `steering` | Overrides, and the wait after a pause. |
+//! | `variants` | Tells apart arguments that serialise alike. |
 //! | `sweep` | Frees what has expired. |
 
 mod change;
@@ -24,6 +25,7 @@ mod steering;
 mod sweep;
 mod track;
 mod values;
+mod variants;
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -37,7 +39,7 @@ pub(crate) use miss::{
 pub(crate) use track::depend_on;
 
 use crate::base::clock::Time;
-use crate::base::key::Key;
+use crate::base::key::{Key, Variants};
 use crate::env::Env;
 use crate::model::spec::Spec;
 use crate::model::tokens::Tags;
@@ -63,6 +65,7 @@ pub(crate) struct Engine {
     pub(crate) spec: Arc<Spec>,
     pub(crate) env: Arc<Env>,
     pub(crate) counters: Arc<Counters>,
+    variants: Arc<Variants>,
     limits: Limits,
     /// A `Cache` may have both kinds of load. An extra one then never leaves its caller to another,
     /// which could go away with its own caller.
@@ -99,6 +102,7 @@ impl Engine {
             abandoned: AbandonedLoads::default(),
             merging: MergeQueue::default(),
             steering: Steering::default(),
+            variants: Arc::default(),
             has_inline_loads: AtomicBool::new(false),
             warned_of_unshared_error: Once::new(),
             warned_of_no_redis: Once::new(),

@@ -75,7 +75,7 @@ impl Engine {
 
     #[inline]
     pub(super) fn label(&self, mut entry: Entry, key: &Key, tags: &Tags) -> Entry {
-        self.store.label(&mut entry, key);
+        self.store.label(&mut entry, &self.listed(key));
         entry.meta_mut().set_tags(tags);
         entry
     }

@@ -63,6 +63,7 @@ pub(crate) struct Counters {
     pub(crate) coalesced: Count,
     pub(crate) bad_entries: Count,
     pub(crate) unstorable: Count,
+    pub(crate) clashes: super::clashes::Clashes,
     name: Arc<str>,
     /// How many first looks in a row found a value in Redis, up to a few.
     #[cfg(feature = "redis")]

@@ -1,12 +1,14 @@
 //! The data that every layer above passes around.
 
 mod cause;
+pub(crate) mod clashes;
 #[cfg(feature = "redis")]
 pub(crate) mod codec;
 pub(crate) mod counters;
 mod entry;
 #[cfg(feature = "export")]
 pub(crate) mod series;
+pub(crate) mod size;
 pub(crate) mod spec;
 mod stats;
 pub(crate) mod tokens;

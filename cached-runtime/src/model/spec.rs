@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 use super::tokens::Name;
 use crate::base::Error;
 use crate::base::key::{Key, text};
-use crate::base::policy::{Options, Policy};
+use crate::base::policy::{KeyPart, Options, Policy};
 
 /// A user's error.
 pub type AnyError = Box<dyn Any + Send>;
@@ -25,6 +25,8 @@ pub(crate) struct Spec {
     pub(crate) label: String,
     /// Whether this is an annotated function, and not a `Cache`.
     pub(crate) annotated: bool,
+    /// What its key is made of, as it was written.
+    pub(crate) key_parts: &'static [KeyPart],
     pub(crate) value_type: TypeId,
     /// The escaped name of that type, if the function is generic.
     pub(crate) generic_value: Option<String>,
@@ -74,7 +76,7 @@ pub(crate) struct Hooks {
     pub(crate) is_none: Option<fn(&dyn Any) -> bool>,
     pub(crate) ttl_for: Hook<Option<Duration>>,
     pub(crate) weigher: Hook<Option<usize>>,
-    /// The estimated bytes of a value, where its type allows that.
+    /// The estimated bytes of a value, beyond the size of its type.
     #[allow(dead_code)]
     pub(crate) size: Hook<Option<usize>>,
     pub(crate) transient: Hook<bool>,
@@ -146,6 +148,11 @@ impl<V: 'static, E, S: 'static> Blueprint<V, E, S> {
         self.hooks.weigher = self.on_value(weigher);
     }
 
+    /// `size` gives the estimated bytes of a value, those of its type included.
+    pub fn estimate_sizes(&mut self, size: fn(&V) -> usize) {
+        self.hooks.size = self.on_value(move |value| size(value).saturating_sub(size_of::<V>()));
+    }
+
     pub(crate) fn use_serde(&mut self)
     where
         S: Serialize + DeserializeOwned + Send + Sync,
@@ -212,6 +219,7 @@ impl Draft {
             name: name.into(),
             label,
             annotated: types.is_some(),
+            key_parts: self.options.key_parts,
             value_type: self.value_type,
             generic_value: types
                 .filter(|types| !types.is_empty())

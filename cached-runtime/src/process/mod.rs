@@ -31,7 +31,7 @@ use crate::base::{OnDrop, clock};
 use crate::engine::Engine;
 use crate::env::Env;
 use crate::model::spec::{Spec, family_of};
-use crate::tier::{Audience, FleetOverride, Listener, Notice, split_key};
+use crate::tier::{Audience, FleetOverride, Listener, Notice, split_key, without_variant};
 
 /// The registry of engines.
 pub(crate) struct Process {
@@ -101,7 +101,7 @@ impl Process {
     }
 
     /// The caches with this escaped name: a generic function's instantiations, or namesake `Cache`s.
-    fn family(&self, name: &str) -> Vec<Arc<Engine>> {
+    pub(crate) fn family(&self, name: &str) -> Vec<Arc<Engine>> {
         let engines = self.engines.lock();
         engines
             .get(name)
@@ -131,13 +131,15 @@ impl Listener for Process {
             | Notice::Set(text, _)
             | Notice::Refreshed(text)
             | Notice::Value(text, _) => {
-                let Some(key) = Key::parse(split_key(text).1) else {
+                let Some(key) = Key::parse(without_variant(split_key(text).1)) else {
                     return;
                 };
                 for engine in engines(text) {
-                    match notice {
-                        Notice::Value(_, id) => engine.forget_value(&key, *id),
-                        _ => engine.forget_key(&key),
+                    for key in engine.variants_of(&key) {
+                        match notice {
+                            Notice::Value(_, id) => engine.forget_value(&key, *id),
+                            _ => engine.forget_key(&key),
+                        }
                     }
                 }
             }

@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 
 use super::threads::say;
 use crate::model::tokens::Name;
-use crate::tier::{Forget, Notice};
+use crate::tier::{Forget, Notice, without_variant};
 
 /// Past this many notices, those of the function that has the most become one for all its keys. Tags
 /// count as one function.
@@ -100,7 +100,7 @@ impl Backlog {
         let mut pending = self.0.lock();
         let notice = match (notice.widened(), notice) {
             (wide, _) if pending.notices.contains_key(&wide) => wide,
-            (_, Notice::Value(key, _)) => Notice::Refreshed(key),
+            (_, Notice::Value(key, _)) => Notice::Refreshed(without_variant(&key).into()),
             (_, notice) => notice,
         };
         pending.serial += 1;

@@ -71,6 +71,19 @@ pub(super) fn fields_of(version: u64) -> String {
     format!("v{version}:")
 }
 
+/// A witness as Redis holds it. It is a digest, because the witness may be made from a `secret`.
+pub(super) fn witness_text(witness: u64) -> String {
+    digest([&*hex(witness)])[..16].into()
+}
+
+/// The hash of a variant, when its key's hash has this token and belongs to another variant.
+pub(super) fn variant_hash(hash: &str, token: &[u8], witness: &str) -> String {
+    format!(
+        "{hash}#{}",
+        digest([&*String::from_utf8_lossy(token), witness])
+    )
+}
+
 /// Whole milliseconds, within what Redis and Lua take exactly.
 pub(super) fn millis(span: Duration) -> u64 {
     span.min(CENTURY).as_millis() as u64
@@ -137,6 +150,8 @@ pub(crate) struct Meta<'a> {
     pub(super) stamp: &'a str,
     /// Its early end, if it has one.
     pub(super) end: Option<u64>,
+    /// That of the key that it was loaded for. Earlier releases write none.
+    pub(super) witness: Option<&'a str>,
 }
 
 impl<'a> Meta<'a> {
@@ -144,7 +159,7 @@ impl<'a> Meta<'a> {
         // The first word is when the value may be dropped, which only the scripts need.
         let mut rest = Some(str::from_utf8(field).ok()?);
         // `split` is slow on words this short, and every hit comes here.
-        let words = std::iter::from_fn(|| {
+        let words = std::iter::from_fn(move || {
             let text = rest?;
             let end = text.bytes().position(|byte| byte == b' ');
             rest = end.map(|end| &text[end + 1..]);
@@ -157,7 +172,8 @@ impl<'a> Meta<'a> {
             expires: words.next()?.parse().ok()?,
             load_time: Duration::from_micros(words.next()?.parse().ok()?),
             stamp: words.next()?,
-            end: words.find_map(|word| word.strip_prefix("end=")?.parse().ok()),
+            end: (words.clone()).find_map(|word| word.strip_prefix("end=")?.parse().ok()),
+            witness: words.find_map(|word| word.strip_prefix("witness=")),
         })
     }
 }

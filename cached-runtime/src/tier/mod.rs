@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use futures_util::future::BoxFuture;
 
-pub(crate) use notice::{Notice, split_key};
+pub(crate) use notice::{Notice, split_key, without_variant};
 pub use overrides::{FleetOverride, Rule};
 pub use settings::Settings;
 pub(crate) use unsent::Unsent;
@@ -176,6 +176,9 @@ pub(crate) struct Health {
 /// One flight's dealings with the tier. Dropping it gives up the lease.
 pub(crate) trait Session: Send {
     fn look(&mut self, want: Want) -> BoxFuture<'_, Answer>;
+
+    /// After a look: the key under which the tier holds the value, for a [`Notice::Value`].
+    fn key_text(&self) -> &str;
 
     /// An expired value that a look came across, which may stand in for a failed load.
     fn take_expired(&mut self) -> Option<Entry>;

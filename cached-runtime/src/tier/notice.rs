@@ -23,6 +23,11 @@ pub(crate) fn split_key(key: &str) -> (&str, &str) {
     key.split_at(key.find('(').unwrap_or(0))
 }
 
+/// A key without what follows its arguments: the mark of a variant that has its own hash in Redis.
+pub(crate) fn without_variant(key: &str) -> &str {
+    key.trim_end_matches(|c| c != ')')
+}
+
 impl Notice {
     /// Whether Redis must be scanned for what it names.
     pub(crate) fn is_wide(&self) -> bool {

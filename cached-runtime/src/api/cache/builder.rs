@@ -9,6 +9,8 @@ use serde::de::DeserializeOwned;
 use super::{Cache, Fallback, OfKey, Shared};
 use crate::api::typed::EngineHandle;
 use crate::base::Error;
+use crate::base::key::needs_witness;
+use crate::model::size;
 use crate::model::spec::Blueprint;
 use crate::process::Origin;
 
@@ -38,6 +40,8 @@ where
 {
     pub(super) fn new(name: String, copy_error: Option<fn(&E) -> E>) -> Self {
         let mut blueprint = Blueprint::single();
+        blueprint.options.key_parts = &[("key", false)];
+        blueprint.estimate_sizes(size::of_any);
         if let Some(copy) = copy_error {
             blueprint.set_copy_error(copy);
         }
@@ -96,6 +100,7 @@ where
         V: Serialize + DeserializeOwned,
     {
         self.blueprint.options.distributed = Some(distributed);
+        self.blueprint.estimate_sizes(size::of_serialized);
         self.blueprint.use_serde();
         self
     }
@@ -106,7 +111,8 @@ where
         self
     }
 
-    /// Makes `capacity` a total weight.
+    /// Makes `capacity` a total weight. Without it a `Cache` knows the size only of text, of bytes,
+    /// and of what it shares through Redis, so give one for other large values.
     pub fn weigher(mut self, weigher: impl Fn(&V) -> usize + Send + Sync + 'static) -> Self {
         self.blueprint.weigher(weigher);
         self
@@ -148,6 +154,7 @@ where
     pub fn build(self) -> Result<Cache<K, V, E>, Error> {
         Ok(Cache(Arc::new(Shared {
             handle: EngineHandle::new(self.blueprint.erase().finish(&self.name, None)?),
+            needs_witness: needs_witness::<K>(),
             tags: self.tags,
             fallback: self.fallback,
             error: PhantomData,

@@ -3,6 +3,7 @@
 mod builder;
 
 use std::fmt;
+use std::hash::Hash;
 use std::marker::PhantomData;
 use std::sync::Arc;
 
@@ -13,7 +14,7 @@ pub use builder::CacheBuilder;
 
 use crate::api::invalidation::Invalidation;
 use crate::api::typed::{Body, EngineHandle, Fallible, Inline, Single};
-use crate::base::key::{Key, KeyWriter};
+use crate::base::key::{Key, KeyWriter, witness_of};
 use crate::model::Entry;
 use crate::{Call, Error, Load};
 
@@ -25,6 +26,9 @@ type Fallback<K, V> = (fn(&K) -> K, OfKey<K, V>);
 /// A cache from keys `K` to values `V` whose loads may fail with `E`, with the guarantees of the
 /// attribute. Clones share one cache. Every caller of a failed load gets a clone of its error, so
 /// for one that is not `Clone`, start with [`builder_unshared`](Self::builder_unshared).
+///
+/// A key is named by its `Serialize`. Keys that serialise alike and differ by their `Hash` have
+/// separate values, and invalidating one of them invalidates all.
 ///
 /// ```
 /// # use cached_runtime::Cache;
@@ -43,20 +47,15 @@ pub struct Cache<K, V, E>(Arc<Shared<K, V, E>>);
 
 struct Shared<K, V, E> {
     handle: EngineHandle,
+    needs_witness: bool,
     tags: Option<OfKey<K, Vec<String>>>,
     fallback: Option<Fallback<K, V>>,
     error: PhantomData<fn() -> E>,
 }
 
-fn key_of(key: &impl Serialize) -> Key {
-    let mut writer = KeyWriter::open();
-    writer.add(key);
-    writer.close()
-}
-
 impl<K, V, E> Cache<K, V, E>
 where
-    K: Serialize,
+    K: Serialize + Hash,
     V: Clone + Send + Sync + 'static,
     E: Send + 'static,
 {
@@ -140,12 +139,22 @@ where
         };
         Call::new(Single::<Fallible<V, E>, _, _, _, _, _>::new(
             &shared.handle,
-            key_of(&key),
+            self.key_of(&key),
             (key, load),
             start,
             (tags, |arguments| (arguments, None)),
             fallback,
         ))
+    }
+
+    #[inline(always)]
+    fn key_of(&self, key: &K) -> Key {
+        let mut writer = KeyWriter::open();
+        writer.add(key);
+        if self.0.needs_witness {
+            writer.add_witness(witness_of(key));
+        }
+        writer.close()
     }
 
     /// The fresh value, if any. See [`Call::peek`].
@@ -155,7 +164,7 @@ where
             .handle
             .engine()
             .clone()
-            .peek(key_of(key), self.0.tags_of(key));
+            .peek(self.key_of(key), self.0.tags_of(key));
         async move { Some(entry.await?.value::<V>().clone()) }
     }
 
@@ -169,7 +178,12 @@ where
         value: V,
     ) -> impl Future<Output = Result<(), Error>> + Send + use<K, V, E> {
         let engine = self.0.handle.engine().clone();
-        engine.set(key_of(&key), self.0.tags_of(&key), Entry::new(value), None)
+        engine.set(
+            self.key_of(&key),
+            self.0.tags_of(&key),
+            Entry::new(value),
+            None,
+        )
     }
 
     /// Removes a value, and overrules any running load.
@@ -180,7 +194,7 @@ where
         &self,
         key: &K,
     ) -> impl Future<Output = Result<(), Error>> + Send + use<K, V, E> {
-        Invalidation::of_keys(&self.0.handle.engine(), &[key_of(key)]).into_future()
+        Invalidation::of_keys(&self.0.handle.engine(), &[self.key_of(key)]).into_future()
     }
 
     /// Invalidates every key.

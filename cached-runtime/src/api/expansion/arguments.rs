@@ -1,12 +1,12 @@
 //! What an argument must be. Each trait here exists to word a compile error.
 
 use std::borrow::Borrow;
-use std::ops::Deref;
 use std::sync::Arc;
 
 use serde::Serialize;
 use tokio::sync::{Mutex, MutexGuard};
 
+use super::Probe;
 use crate::base::key::KeyWriter;
 
 /// An argument in the key. `Name` is a type named after it.
@@ -50,23 +50,37 @@ pub fn key_argument<Name, T: KeyArgument<Name> + ?Sized>(
     key: &mut KeyWriter,
     part: &T,
     secret: bool,
+    witness: impl FnOnce(&T) -> Option<u64>,
 ) {
-    key_part(key, part, secret);
+    key_part(key, part, secret, witness);
 }
 
 /// Adds `self` to a key.
 #[inline(always)]
-pub fn key_self<T: KeySelf + ?Sized>(key: &mut KeyWriter, part: &T, secret: bool) {
-    key_part(key, part, secret);
+pub fn key_self<T: KeySelf + ?Sized>(
+    key: &mut KeyWriter,
+    part: &T,
+    secret: bool,
+    witness: impl FnOnce(&T) -> Option<u64>,
+) {
+    key_part(key, part, secret, witness);
 }
 
 /// Adds any other part to a key.
 #[inline(always)]
-pub fn key_part<T: KeyPart + ?Sized>(key: &mut KeyWriter, part: &T, secret: bool) {
+pub fn key_part<T: KeyPart + ?Sized>(
+    key: &mut KeyWriter,
+    part: &T,
+    secret: bool,
+    witness: impl FnOnce(&T) -> Option<u64>,
+) {
     if secret {
         key.add_secret(part)
     } else {
         key.add(part)
+    }
+    if let Some(witness) = witness(part) {
+        key.add_witness(witness);
     }
 }
 
@@ -190,39 +204,17 @@ impl<T> Clone for Exclusive<T> {
     }
 }
 
-/// A name inside an argument's pattern, as `key` and `tags` read it. Method lookup takes the copy
-/// if there can be one, or goes on through `Deref`.
-pub struct Part<'a, T: ?Sized>(BorrowedPart<'a, T>);
-
-/// Where [`Part`] leads for a type that is not `Clone`.
-pub struct BorrowedPart<'a, T: ?Sized>(&'a T);
-
-impl<'a, T: ?Sized> Part<'a, T> {
-    /// Starts the lookup.
-    pub fn new(part: &'a T) -> Self {
-        Self(BorrowedPart(part))
+impl<T: Clone> Probe<T, 0> {
+    /// A name inside an argument's pattern, as `key` and `tags` read it: a copy if there can be one.
+    pub fn __stampede_copy_or_borrow(&self, part: &T) -> T {
+        part.clone()
     }
 }
 
-impl<T: Clone> Part<'_, T> {
-    /// The copy.
-    pub fn copy_or_borrow(&self) -> T {
-        self.0.0.clone()
-    }
-}
-
-impl<'a, T: ?Sized> Deref for Part<'a, T> {
-    type Target = BorrowedPart<'a, T>;
-
-    fn deref(&self) -> &Self::Target {
-        &self.0
-    }
-}
-
-impl<'a, T: ?Sized> BorrowedPart<'a, T> {
-    /// The reference.
-    pub fn copy_or_borrow(&self) -> &'a T {
-        self.0
+impl<T: ?Sized> Probe<T, 1> {
+    /// Else the reference.
+    pub fn __stampede_copy_or_borrow<'a>(&self, part: &'a T) -> &'a T {
+        part
     }
 }
 

@@ -7,7 +7,10 @@ mod errors;
 #[cfg(all(fuzzing, feature = "redis"))]
 pub mod fuzzing;
 mod handles;
+mod probe;
+mod sizes;
 mod values;
+mod witnesses;
 
 pub use std::boxed::Box;
 use std::hash::Hash;
@@ -19,6 +22,8 @@ pub use callsite::{Callsite, Side};
 pub use errors::*;
 use futures_util::future::BoxFuture;
 pub use handles::*;
+pub use probe::Probe;
+pub use sizes::shallow_size;
 pub use values::*;
 
 use crate::api::typed::{

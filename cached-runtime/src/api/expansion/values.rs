@@ -2,11 +2,11 @@
 
 use std::any::TypeId;
 use std::marker::PhantomData;
-use std::ops::Deref;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::Probe;
 use crate::api::typed::{BatchMap, Fallible, Plain, ReturnKind};
 use crate::model::spec::{Blueprint, Draft};
 
@@ -56,17 +56,6 @@ impl<T: 'static> OptionValue for Option<T> {
     }
 }
 
-/// Finds the shape of `R`: method lookup takes `Result`'s `return_kind`, or goes on through `Deref`.
-pub struct Probe<R>(PlainProbe<R>);
-
-/// Where [`Probe`] leads for other types.
-pub struct PlainProbe<R>(PhantomData<fn() -> R>);
-
-impl<R> Probe<R> {
-    /// The one value.
-    pub const NEW: Self = Self(PlainProbe(PhantomData));
-}
-
 impl<T, E> Probe<Result<T, E>> {
     /// The shape of a `Result`.
     #[inline(always)]
@@ -75,16 +64,7 @@ impl<T, E> Probe<Result<T, E>> {
     }
 }
 
-impl<R> Deref for Probe<R> {
-    type Target = PlainProbe<R>;
-
-    #[inline(always)]
-    fn deref(&self) -> &PlainProbe<R> {
-        &self.0
-    }
-}
-
-impl<R> PlainProbe<R> {
+impl<R> Probe<R, 1> {
     /// The shape of any other type.
     #[inline(always)]
     pub fn return_kind(&self) -> Probed<Plain<R>> {

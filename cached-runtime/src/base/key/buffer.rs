@@ -89,7 +89,7 @@ thread_local! {
 
 /// Leaves its allocation to the thread's next long key, so that a hit on one allocates nothing. A
 /// clone, which is what an entry keeps, has exactly the room that it needs.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone)]
 pub(super) struct Heap(pub(super) Vec<u8>);
 
 impl Heap {

@@ -11,72 +11,54 @@
 //! the name covers them all.
 
 mod buffer;
+mod name;
 mod refused;
 mod serializer;
 pub(crate) mod text;
 mod token;
+mod variants;
+mod witness;
 mod writer;
 
 use std::hash::{Hash, Hasher};
-use std::num::NonZeroU64;
 
-use buffer::{Buffer, Heap};
+use name::{Boxed, INLINE, Name};
+pub(crate) use variants::Variants;
+pub(crate) use witness::{needs_witness, witness_of};
 pub use writer::KeyWriter;
 
-/// The bytes that a key holds without the heap. A UUID as text fits.
-const INLINE: usize = 40;
-
-/// The arguments of one call, in binary form.
-#[derive(Clone, Eq)]
-pub struct Key(Repr);
+/// The arguments of one call.
+#[derive(Clone)]
+pub struct Key {
+    name: Name,
+    witness: u64,
+}
 
 pub(crate) type StoredKey = Key;
 
-#[derive(Clone, PartialEq, Eq)]
-enum Repr {
-    /// Padded with zeros, which start no token. The first word is inverted, so that it is never
-    /// zero and the enum needs no tag.
-    Inline(NonZeroU64, u64, u64, u64, u64),
-    Heap(Heap),
-}
-
 impl Key {
+    const NO_WITNESS: u64 = 0;
+
     /// The key where an argument's `Serialize` failed. No entry has it.
-    pub(crate) const UNKNOWN: Self = Self::inline([b'?' as u64, 0, 0, 0, 0]);
-
-    #[inline(always)]
-    const fn inline([first, b, c, d, e]: [u64; 5]) -> Self {
-        let first = NonZeroU64::new(!first).expect("no token starts with 0xff");
-        Self(Repr::Inline(first, b, c, d, e))
-    }
-
-    #[inline(always)]
-    fn take_from(binary: &mut Buffer) -> Self {
-        match binary.padded::<INLINE>() {
-            Some(bytes) => {
-                let word = |at: usize| u64::from_le_bytes(bytes.as_chunks().0[at]);
-                Self::inline([word(0), word(1), word(2), word(3), word(4)])
-            }
-            None => Self(Repr::Heap(binary.take_as_heap())),
-        }
-    }
-
-    /// Lends the binary form, which may be padded.
-    #[inline]
-    fn with_binary<T>(&self, read: impl FnOnce(&[u8]) -> T) -> T {
-        match self.0 {
-            Repr::Inline(first, b, c, d, e) => read(
-                [!first.get(), b, c, d, e]
-                    .map(u64::to_le_bytes)
-                    .as_flattened(),
-            ),
-            Repr::Heap(ref heap) => read(&heap.0),
-        }
-    }
+    pub(crate) const UNKNOWN: Self = Self {
+        name: Name::inline([b'?' as u64, 0, 0, 0, 0]),
+        witness: Self::NO_WITNESS,
+    };
 
     #[inline]
     pub(crate) fn is_known(&self) -> bool {
         *self != Self::UNKNOWN
+    }
+
+    #[inline]
+    pub(crate) fn witness(&self) -> Option<u64> {
+        (self.witness != Self::NO_WITNESS).then_some(self.witness)
+    }
+
+    /// Whether it must go through [`Variants::list`] before a cache may hold it.
+    #[inline]
+    pub(crate) fn needs_listing(&self) -> bool {
+        self.witness().is_some() && !matches!(self.name, Name::Boxed(Boxed::Listed(_)))
     }
 
     pub(crate) fn to_key(&self) -> Key {
@@ -89,15 +71,11 @@ impl Key {
     }
 
     /// The bytes that it takes beside its own.
-    #[allow(dead_code)]
     pub(crate) fn heap_size(&self) -> usize {
-        match &self.0 {
-            Repr::Inline(..) => 0,
-            Repr::Heap(heap) => heap.0.len(),
-        }
+        self.name.heap_size()
     }
 
-    /// The text form, parentheses included.
+    /// The text form of its name, parentheses included.
     pub(crate) fn text(&self) -> String {
         self.text_after(&[])
     }
@@ -107,13 +85,16 @@ impl Key {
         let length: usize = prefixes.iter().map(|prefix| prefix.len()).sum();
         let mut out = String::with_capacity(length + INLINE + self.heap_size());
         out.extend(prefixes.iter().copied());
-        self.with_binary(|binary| text::write_list(binary, &mut out));
+        (self.name).with_bytes(|binary| text::write_list(binary, &mut out));
         out
     }
 
     /// The key whose text form is exactly `text`. It has no witness.
     pub(crate) fn parse(text: &str) -> Option<Self> {
-        let key = Self::take_from(&mut text::parse(text)?);
+        let key = Self {
+            name: Name::take_from(&mut text::parse(text)?),
+            witness: Self::NO_WITNESS,
+        };
         (key.text() == text).then_some(key)
     }
 }
@@ -125,32 +106,20 @@ impl From<&Key> for Key {
 }
 
 impl PartialEq for Key {
-    /// With one branch for all the words, since every hit does this.
     #[inline(always)]
     fn eq(&self, other: &Self) -> bool {
-        match (&self.0, &other.0) {
-            (Repr::Inline(a, b, c, d, e), Repr::Inline(v, w, x, y, z)) => {
-                (a.get() ^ v.get()) | (b ^ w) | (c ^ x) | (d ^ y) | (e ^ z) == 0
-            }
-            (Repr::Heap(own), Repr::Heap(other)) => own == other,
-            _ => false,
-        }
+        self.witness == other.witness && self.name == other.name
     }
 }
+
+impl Eq for Key {}
 
 impl Hash for Key {
     #[inline(always)]
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        let wide = |low: u64, high: u64| u128::from(low) | u128::from(high) << 64;
-        match self.0 {
-            Repr::Inline(a, b, c, d, e) => {
-                hasher.write_u128(wide(a.get(), b));
-                if c | d | e != 0 {
-                    hasher.write_u128(wide(c, d));
-                    hasher.write_u64(e);
-                }
-            }
-            Repr::Heap(ref heap) => hasher.write(&heap.0),
+        self.name.hash(hasher);
+        if let Some(witness) = self.witness() {
+            hasher.write_u64(witness);
         }
     }
 }

@@ -6,7 +6,8 @@ use serde::Serialize;
 use serde::ser::{self, Serializer};
 
 use super::refused::Refused;
-use super::{KeyWriter, text};
+use super::witness::has_no_order_of_its_own;
+use super::{KeyWriter, text, witness_of};
 
 type Written = Result<(), Refused>;
 
@@ -31,7 +32,7 @@ impl<'a> Serializer for &'a mut KeyWriter {
     type SerializeTupleVariant = List<'a>;
     type SerializeStruct = List<'a>;
     type SerializeStructVariant = List<'a>;
-    type SerializeMap = Unordered<'a>;
+    type SerializeMap = Sorted<'a>;
 
     scalars! { key;
         serialize_bool(v: bool) => key.put(if v { b"true" } else { b"false" });
@@ -119,15 +120,30 @@ impl<'a> Serializer for &'a mut KeyWriter {
         self.serialize_tuple_variant(name, index, variant, len)
     }
 
-    fn serialize_map(self, _: Option<usize>) -> Result<Unordered<'a>, Refused> {
-        Ok(Unordered::new(self, *b"<>"))
+    /// The type of the map is unknown here, so its order may mean something, as in a BSON document.
+    /// With no length it is a struct with `flatten`, which most often holds a `HashMap`.
+    fn serialize_map(self, length: Option<usize>) -> Result<Sorted<'a>, Refused> {
+        Ok(Sorted::new(self, *b"<>", length.is_some()))
+    }
+
+    fn collect_map<K, V, I>(self, entries: I) -> Written
+    where
+        K: Serialize,
+        V: Serialize,
+        I: IntoIterator<Item = (K, V)>,
+    {
+        let mut map = Sorted::new(self, *b"<>", !has_no_order_of_its_own::<I>());
+        for (key, value) in entries {
+            ser::SerializeMap::serialize_entry(&mut map, &key, &value)?;
+        }
+        map.close()
     }
 
     /// The attribute refuses a `HashSet` that it can see. One inside a struct arrives here.
     fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Written {
         let collection = std::any::type_name::<I>().split('<').next();
         if collection.is_some_and(|path| path.ends_with("::HashSet")) {
-            let mut set = Unordered::new(self, *b"[]");
+            let mut set = Sorted::new(self, *b"[]", false);
             items.into_iter().try_for_each(|item| set.begin(&item))?;
             return set.close();
         }
@@ -232,15 +248,20 @@ lists! {
 }
 
 /// Items between brackets, sorted by their text form.
-pub struct Unordered<'a> {
+pub struct Sorted<'a> {
     list: List<'a>,
     items: Vec<KeyWriter>,
+    /// Whether the order in which the items came goes into the witness.
+    order_counts: bool,
 }
 
-impl<'a> Unordered<'a> {
-    fn new(key: &'a mut KeyWriter, brackets: [u8; 2]) -> Self {
-        let (list, items) = (List::open(key, brackets), Vec::new());
-        Self { list, items }
+impl<'a> Sorted<'a> {
+    fn new(key: &'a mut KeyWriter, brackets: [u8; 2], order_counts: bool) -> Self {
+        Self {
+            list: List::open(key, brackets),
+            items: Vec::new(),
+            order_counts,
+        }
     }
 
     fn begin<T: Serialize + ?Sized>(&mut self, value: &T) -> Written {
@@ -251,17 +272,21 @@ impl<'a> Unordered<'a> {
     }
 
     fn close(mut self) -> Written {
-        self.items
-            .sort_by_cached_key(|item| text::Text(&item.binary).to_string());
-        for item in &self.items {
+        let mut items: Vec<_> = self.items.iter().enumerate().collect();
+        items.sort_by_cached_key(|(_, item)| (text::Text(&item.binary).to_string(), item.witness));
+        for (place, item) in items {
             self.list.separate();
             self.list.key.put(&item.binary);
+            self.list.key.add_witness_of(item);
+            if self.order_counts {
+                self.list.key.add_witness(witness_of(&place));
+            }
         }
         self.list.close()
     }
 }
 
-impl ser::SerializeMap for Unordered<'_> {
+impl ser::SerializeMap for Sorted<'_> {
     type Ok = ();
     type Error = Refused;
 

@@ -1,10 +1,11 @@
 use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
 
 use proptest::prelude::*;
 use proptest::test_runner::{Config, RngSeed};
 use serde::Serialize;
 
-use super::{Key, KeyWriter};
+use super::{Key, KeyWriter, Variants, needs_witness};
 
 fn key(argument: &impl Serialize) -> Key {
     let mut writer = KeyWriter::open();
@@ -137,9 +138,9 @@ fn keys_that_differ_only_in_trailing_zeros_differ() {
 }
 
 #[test]
-fn a_uuid_as_text_takes_40_bytes_in_all() {
+fn a_uuid_as_text_takes_48_bytes_in_all() {
     let key = key(&"67e55044-10b1-426f-9247-bb680e5fe0c8");
-    assert_eq!(size_of_val(&key) + key.heap_size(), 40);
+    assert_eq!(size_of_val(&key) + key.heap_size(), 48);
 }
 
 #[test]
@@ -153,4 +154,37 @@ fn a_string_of_any_length_at_any_offset_keeps_its_bytes() {
             format!("(('{first}','{second}'))")
         );
     }
+}
+
+#[test]
+fn a_variant_is_listed_for_as_long_as_a_clone_of_its_key_lives() {
+    for name in ["short".into(), "long".repeat(20)] {
+        let [first, second] = [1, 2].map(|witness| Key {
+            witness,
+            ..key(&name)
+        });
+        let variants = Arc::new(Variants::default());
+        let listed = || Vec::from_iter(variants.of(&key(&name)).filter_map(|key| key.witness()));
+
+        let (held, clashes) = variants.list(&first);
+        assert!(held == first && held != second && !clashes);
+        assert!(!variants.list(&first).1 && variants.list(&second).1);
+        let clone = held.clone();
+        drop(held);
+        assert_eq!(listed(), [1]);
+        drop(clone);
+        assert_eq!(listed(), []);
+    }
+}
+
+#[test]
+fn only_strings_numbers_and_containers_of_them_need_no_witness() {
+    assert!(!needs_witness::<(
+        u64,
+        &str,
+        Option<Vec<String>>,
+        [Arc<str>; 2]
+    )>());
+    assert!(needs_witness::<Option<Vec<Tree>>>());
+    assert!(needs_witness::<std::net::SocketAddr>());
 }

@@ -4,12 +4,14 @@ use percent_encoding::percent_encode;
 use serde::Serialize;
 
 use super::buffer::Buffer;
+use super::name::Name;
 use super::token::{NEGATIVE, STRING, UNSIGNED};
-use super::{Key, text};
+use super::{Key, text, witness_of};
 
 /// Builds a key from arguments.
 pub struct KeyWriter {
     pub(super) binary: Buffer,
+    pub(super) witness: u64,
     failed: bool,
 }
 
@@ -19,6 +21,7 @@ impl KeyWriter {
     pub fn open() -> Self {
         Self {
             binary: Buffer::new(),
+            witness: Key::NO_WITNESS,
             failed: false,
         }
     }
@@ -37,6 +40,24 @@ impl KeyWriter {
         self.separate();
         self.put(b"#");
         self.put(text::digest(text::Text(&secret.binary)).as_flattened());
+        self.add_witness_of(&secret);
+    }
+
+    /// Adds a hash of what the serialised form may have left out.
+    #[inline(always)]
+    pub fn add_witness(&mut self, hash: u64) {
+        let witness = match self.witness {
+            Key::NO_WITNESS => hash,
+            earlier => witness_of(&(earlier, hash)),
+        };
+        self.witness = witness.max(Key::NO_WITNESS + 1);
+    }
+
+    /// Takes over the witness of a part that was written apart.
+    pub(super) fn add_witness_of(&mut self, part: &Self) {
+        if part.witness != Key::NO_WITNESS {
+            self.add_witness(part.witness);
+        }
     }
 
     /// Ends the list.
@@ -48,7 +69,10 @@ impl KeyWriter {
         if text::may_be_too_long(self.binary.len()) && text::is_too_long(&self.binary) {
             self.binary = text::shortened(&self.binary);
         }
-        Key::take_from(&mut self.binary)
+        Key {
+            name: Name::take_from(&mut self.binary),
+            witness: self.witness,
+        }
     }
 
     /// Every argument writes something, so an empty key has had none.

@@ -5,7 +5,7 @@ mod options;
 
 use std::time::Duration;
 
-pub use options::Options;
+pub use options::{KeyPart, Options};
 
 use crate::base::clock::{COARSE_LAG, Time};
 

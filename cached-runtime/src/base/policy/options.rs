@@ -26,12 +26,16 @@ pub struct Options {
     pub origin: Option<OriginId>,
     pub blocks: bool,
     pub version: Option<u64>,
+    pub key_parts: &'static [KeyPart],
     pub has_fallback: bool,
     pub has_ttl_for: bool,
     pub has_ttl_per_call: bool,
     pub has_timeout_error: bool,
     pub has_codec: bool,
 }
+
+/// How a part of a key is written in the source, and whether it is `secret`.
+pub type KeyPart = (&'static str, bool);
 
 fn require(holds: bool, fix: &str) -> Result<(), String> {
     if holds { Ok(()) } else { Err(fix.to_owned()) }

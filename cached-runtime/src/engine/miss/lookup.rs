@@ -49,6 +49,7 @@ impl Engine {
         now: Time,
         crew: Option<Crew<'_>>,
     ) -> Lookup {
+        let key = &*self.listed(key);
         if matches!(mode, Mode::Refresh) {
             // It joins no running load, so no cycle would show among the flights that it awaits.
             let running = self.store.lock(key).state().flights.of(key).to_vec();
@@ -140,6 +141,7 @@ impl Engine {
         hit: Hit,
         unstored: Option<(&Entry, u64)>,
     ) -> Option<Arc<Flight>> {
+        let key = &*self.listed(key);
         let mut locked = self.store.lock(key);
         let changes = locked.state().changes;
         let unstored = unstored.and_then(|(entry, seen)| (seen == changes).then_some(entry));

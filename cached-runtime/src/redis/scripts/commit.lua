@@ -13,6 +13,8 @@ if lands and how == 'set' then
   end
   redis.call('HSET', key, 'token', id, 'starts', 0)
   start = 0
+  local witness = string.match(stamp, ' witness=(%x+)')
+  if witness then put('witness', '%s', witness) end
 end
 if lands then
   put('landed', '%d', start)

@@ -7,10 +7,23 @@ local wants_expired, keeps_backoff = ARGV[8] == '1', ARGV[9] == '1'
 local awaited, outdated = tonumber(ARGV[10]), tonumber(ARGV[11])
 local owner, holder, stamp = ARGV[12], ARGV[13], ARGV[14]
 local lease_time, patience = tonumber(ARGV[15]), tonumber(ARGV[16])
+local witness, variant_life = ARGV[17], tonumber(ARGV[18])
 
 local meta, value, dependencies = false, false, false
 local function reply(verdict, start, span, text)
   return {verdict, now, damaged, start or 0, span or 0, text or '', meta, value, dependencies}
+end
+
+-- The hash belongs to the first variant that loads. The others have hashes of their own, named after
+-- this one's token, so they are lost with it. Their lease keeps it for as long as they need it.
+local first = witness ~= '' and get('witness') or ''
+if first ~= '' and first ~= witness then
+  local token, ends = unpack(redis.call('HMGET', key, 'token', 'variants:lease'))
+  if (tonumber(string.match(ends or '', '^%d+')) or 0) < now + variant_life then
+    redis.call('HSET', key, 'variants:lease', string.format('%.0f ', now + variant_life + LEASE_GRACE))
+    settle()
+  end
+  if token then return reply('clash', 0, 0, token) end
 end
 
 for _, seat in ipairs(claim == 'force' and {} or {'', '2'}) do
@@ -62,6 +75,7 @@ starts = tonumber(string.match(starts or '', '^%d+$'))
 if not token or not starts or starts > 2^50 then token, starts = owner, 0 end
 local start = math.max(starts, math.min(tonumber(get('landed')) or 0, 2^50)) + 1
 redis.call('HSET', key, 'token', token, 'starts', string.format('%d', start))
+if witness ~= '' then put('witness', '%s', witness) end
 write_lease(which, {
   ends = now + lease_time, start = start, owner = owner, stamp = stamp,
   rest = string.format('%d %d %s', now, count, holder),

@@ -11,7 +11,7 @@ use super::{Grant, Session, Waiting};
 use crate::base::clock::{self, Time};
 use crate::model::Entry;
 use crate::model::tokens::Moment;
-use crate::redis::format::{hex, millis};
+use crate::redis::format::{hex, millis, variant_hash};
 use crate::redis::lease::Lease;
 use crate::redis::net::{Deadline, Fault, LARGE, Request, Timing, parse};
 use crate::redis::scripts;
@@ -107,6 +107,14 @@ impl Session {
                 });
             } else {
                 lease.forget();
+            }
+            if verdict == "clash" {
+                self.counters.clashes.note(&self.spec, &self.registry);
+                self.hash =
+                    variant_hash(&self.hash, &text, &self.witness.take().unwrap_or_default());
+                // Its waiters are woken on the new hash's channel.
+                (self.waiting, self.subscription) = (None, None);
+                continue;
             }
             let entry = match meta {
                 Some(meta) => {
@@ -212,6 +220,7 @@ impl Session {
             (awaited.map_or(0, |waiting| waiting.start), outdated),
             (lease.owner(), self.fleet.member(), self.stamp_text()),
             (millis(term), millis(policy.wait_timeout).max(1)),
+            (self.witness.as_deref().unwrap_or(""), self.token_life()),
         );
         let (router, request) = (
             &self.fleet.router,

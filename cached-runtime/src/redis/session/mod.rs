@@ -13,7 +13,7 @@ use futures_util::future::{BoxFuture, select, try_join_all};
 
 use overtaken::Losses;
 
-use super::format::{Stamp, fields_of, hex, life_in_redis, millis};
+use super::format::{Stamp, fields_of, hex, life_in_redis, millis, witness_text};
 use super::lease::Lease;
 use super::net::{Deadline, Fault, Lane, Subscription};
 use super::{Fleet, scripts};
@@ -24,7 +24,7 @@ use crate::model::Entry;
 use crate::model::codec::Codec;
 use crate::model::spec::Spec;
 use crate::model::tokens::{Moment, Tags, TokenRegistry};
-use crate::tier::{self, Answer, Commit, KeyContext, Release, Want};
+use crate::tier::{self, Answer, Commit, KeyContext, Release, Want, without_variant};
 
 /// How long a load may take before its tags' tokens need extending.
 const LONG_LOAD: Duration = Duration::from_secs(5 * 60);
@@ -33,7 +33,10 @@ pub(super) struct Session {
     fleet: Arc<Fleet>,
     spec: Arc<Spec>,
     counters: Arc<Counters>,
+    /// The key's, until a look finds that it belongs to another variant.
     hash: String,
+    /// `None` in a variant's own hash too, since no other variant comes there.
+    witness: Option<String>,
     fields: String,
     /// That of the value to come, before jitter.
     ttl: Duration,
@@ -87,6 +90,7 @@ impl Session {
             hash: context
                 .key
                 .text_after(&[&fleet.names.base, &context.spec.label]),
+            witness: context.key.witness().map(witness_text),
             fields: fields_of(context.spec.policy.version),
             tags: context.tags.names().map(String::from).collect(),
             local_tags: context.tags.clone(),
@@ -110,14 +114,9 @@ impl Session {
 
     /// Whether Redis is well, and holds nothing of this key that was invalidated here.
     pub(super) fn is_possible(&self) -> bool {
-        let Fleet {
-            router,
-            backlog,
-            names,
-            ..
-        } = &*self.fleet;
-        router.node_for(&self.hash).is_ok_and(|node| node.is_well())
-            && !backlog.covers(&self.hash[names.base.len()..], &self.tags)
+        let (fleet, key) = (&self.fleet, without_variant(tier::Session::key_text(self)));
+        (fleet.router.node_for(&self.hash)).is_ok_and(|node| node.is_well())
+            && !fleet.backlog.covers(key, &self.tags)
     }
 
     fn codec(&self) -> Codec {
@@ -182,6 +181,10 @@ impl tier::Session for Session {
 
     fn budget(&self) -> Duration {
         self.budget
+    }
+
+    fn key_text(&self) -> &str {
+        &self.hash[self.fleet.names.base.len()..]
     }
 
     fn take_expired(&mut self) -> Option<Entry> {

@@ -9,6 +9,7 @@ use super::Session;
 use crate::base::clock::{self, Time};
 use crate::base::policy::Life;
 use crate::model::Entry;
+use crate::model::clashes::Clashes;
 use crate::model::tokens::{Dependencies, Marks};
 use crate::redis::format::{DependencyList, Meta, hex, millis};
 use crate::redis::net::{Deadline, Fault, LARGE, Lane, Request};
@@ -74,9 +75,17 @@ impl Session {
                         && meta.end.is_none_or(|end| now + 1 < end)
                         && now.saturating_sub(meta.born) < millis(want.younger_than)
                         && want.other_than != Some(meta.id)
+                        && self.is_ours(&meta)
                 })
             },
         ))
+    }
+
+    /// Whether a value was loaded for this variant of the key. One of an earlier release does not say,
+    /// and is trusted until the function has had a clash.
+    fn is_ours(&self, meta: &Meta<'_>) -> bool {
+        meta.witness == self.witness.as_deref()
+            || (meta.witness.is_none() && !self.counters.clashes.has_had_one())
     }
 
     /// The large value that has this `meta`, unless it has gone meanwhile.
@@ -190,6 +199,10 @@ impl Session {
             name(&mut self.spent);
             return Ok(None);
         }
+        if !self.is_ours(&meta) {
+            name(&mut self.foreign);
+            return Ok(None);
+        }
         // Other tags than ours are another build's, whose invalidations we could not follow.
         let bytes = found
             .value
@@ -207,6 +220,10 @@ impl Session {
                 return Ok(None);
             };
             dependencies = live;
+        }
+        if meta.witness != self.witness.as_deref() {
+            let trust = [Clashes::none_yet(&self.spec)];
+            dependencies = dependencies.and(trust, self.look_began.0, &self.registry);
         }
         let bytes = bytes.filter(|_| !matches!(list, Some(None)));
         let Some(mut entry) = bytes.and_then(|bytes| self.codec().decode(bytes, self.fleet.limits))

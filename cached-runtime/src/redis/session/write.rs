@@ -80,6 +80,9 @@ impl Session {
         if life.end != Time::NEVER {
             last_words += &format!(" end={}", born + millis(life.end - life.born));
         }
+        if let Some(witness) = &self.witness {
+            last_words += &format!(" witness={witness}");
+        }
         let arguments = (
             (
                 &self.fields,
@@ -155,7 +158,10 @@ impl Session {
         // What fences it overlapped it, and may be older, so it tries again.
         for _ in 0..3 {
             self.has_looked = false;
+            // It replaces every variant, so it takes the key's hash from whichever has it.
+            let witness = self.witness.take();
             self.look_by(Want::new(Claim::Force), deadline).await?;
+            self.witness = witness;
             match self.store("set", entry, bytes, deadline).await {
                 Ok(false) => {}
                 Err(Fault::TooLarge) => break,

@@ -1,0 +1,27 @@
+//! Keys that have one name and different witnesses. `base/key` has the terms.
+
+use std::borrow::Cow;
+
+use super::Engine;
+use crate::base::key::Key;
+
+impl Engine {
+    /// The key as a flight or an entry must hold it, so that invalidating its name finds it. It may
+    /// log, so it is called under no lock.
+    #[inline]
+    pub(super) fn listed<'a>(&self, key: &'a Key) -> Cow<'a, Key> {
+        if !key.needs_listing() {
+            return Cow::Borrowed(key);
+        }
+        let (listed, clashes) = self.variants.list(key);
+        if clashes {
+            self.counters.clashes.note(&self.spec, &self.env.tags);
+        }
+        Cow::Owned(listed)
+    }
+
+    /// Every key with the name of `key` that this cache may hold.
+    pub(crate) fn variants_of<'a>(&self, key: &'a Key) -> impl Iterator<Item = Key> + use<'a> {
+        self.variants.of(key)
+    }
+}
