@@ -105,3 +105,21 @@ async fn a_distributed_function_without_redis_says_so_once() {
     assert_eq!(origin.loads(), 5);
     assert_eq!(log.lines_with("Redis").len(), 1, "{:?}", log.lines_with(""));
 }
+
+#[tokio::test(start_paused = true)]
+async fn widened_dependencies_are_logged_once_and_counted_each_time() {
+    #[stampede_cached(name = "report", ttl = "1h")]
+    async fn report(_id: u32) {
+        (0..10_001).for_each(|id| stampede_cached::depends_on(id.to_string()));
+    }
+    let _guard = isolate();
+    let (log, _capturing) = Log::capture();
+    report(1).await;
+    report(2).await;
+    let lines = log.lines_with("over 10,000 dependencies");
+    assert!(
+        matches!(&lines[..], [line] if line.contains("report")),
+        "{lines:?}"
+    );
+    assert_eq!(stampede_cached::stats()[0].widened, 2);
+}

@@ -93,12 +93,11 @@ impl Admin {
     /// What Redis holds of a key, with its values and their dependencies.
     pub async fn get(&self, key: &str) -> Result<Option<Record>, Error> {
         let mut record = self.inspect(key, true).await?;
-        for Stored { dependencies, .. } in record.iter_mut().flat_map(|record| &mut record.values) {
-            let tokens: Vec<_> = dependencies.iter().map(|d| d.token.clone()).collect();
-            let live = self.client.are_live(&tokens).await;
-            let live = live.map_err(|fault| self.explain(fault))?;
-            for (dependency, is_live) in dependencies.iter_mut().zip(live) {
-                dependency.dead = !is_live;
+        for stored in record.iter_mut().flat_map(|record| &mut record.values) {
+            if let Some(list) = &stored.list {
+                let found = self.client.dependencies(list).await;
+                let found = found.map_err(|fault| self.explain(fault))?;
+                stored.dependencies = found.into_iter().map(Dependency::from).collect();
             }
         }
         Ok(record)

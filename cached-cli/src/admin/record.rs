@@ -42,6 +42,8 @@ pub struct Stored {
     /// What it was made from. Absent if that is nothing, or was not asked for.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub dependencies: Vec<Dependency>,
+    #[serde(skip)]
+    pub(super) list: Option<protocol::StoredList>,
     /// Absent if it was not asked for, or cannot be decoded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub value: Option<Value>,
@@ -50,25 +52,17 @@ pub struct Stored {
 /// Something whose invalidation also invalidates a value.
 #[derive(Serialize)]
 pub struct Dependency {
-    /// `key`, `function`, `any key of`, `tag`, `all tags` or `any tag`.
+    /// `key`, `function`, `any key of`, `tag`, `all tags`, `any tag` or `shared list`.
     pub kind: &'static str,
     /// The key, function or tag.
     pub name: String,
     /// Whether it has been invalidated, or Redis has lost its token. Every reader then refuses the value.
     pub dead: bool,
-    #[serde(skip)]
-    pub(super) token: protocol::Dependency,
 }
 
-impl Dependency {
-    fn new(token: protocol::Dependency) -> Self {
-        let (kind, name) = token.describe();
-        Self {
-            kind,
-            name: name.into(),
-            dead: false,
-            token,
-        }
+impl From<protocol::Dependency> for Dependency {
+    fn from(protocol::Dependency { kind, name, dead }: protocol::Dependency) -> Self {
+        Self { kind, name, dead }
     }
 }
 
@@ -198,7 +192,8 @@ impl Stored {
             left_ms: i64::try_from(i128::from(meta.expires) - i128::from(now)).ok()?,
             load_ms: meta.load_time.as_micros() as f64 / 1000.0,
             bytes,
-            dependencies: meta.dependencies.into_iter().map(Dependency::new).collect(),
+            dependencies: Vec::new(),
+            list: meta.dependencies,
             value,
         })
     }

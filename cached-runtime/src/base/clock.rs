@@ -86,6 +86,10 @@ impl SharedTime {
         self.0.store(time.0, Relaxed);
     }
 
+    pub(crate) fn raise_to(&self, time: Time) {
+        self.0.fetch_max(time.0, Relaxed);
+    }
+
     pub(crate) fn lower_to(&self, time: Time) {
         self.0.fetch_min(time.0, Relaxed);
     }

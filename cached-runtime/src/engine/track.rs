@@ -1,4 +1,4 @@
-//! Notes each cached value that a body uses, so that the body's value falls with it.
+//! Notes each cached value that a body uses, so that the body's value is invalidated with it.
 
 use std::cell::Cell;
 
@@ -106,6 +106,17 @@ impl Engine {
 
     pub(super) fn track_dependencies(&self, dependencies: &Dependencies) {
         record(|recording| recording.inherit(dependencies, &self.env.tags));
+    }
+
+    pub(super) fn count_widening(&self) {
+        if self.counters.widened.add_one() {
+            tracing::warn!(
+                function = &*self.spec.name,
+                "a load has over 10,000 dependencies, or is over 1,000 cached calls deep, so its value \
+                 depends on a whole function or on every tag, and unrelated invalidations reload it; \
+                 load less at once, or mark calls `.untracked()` and give one tag for them all"
+            );
+        }
     }
 
     /// The call gave a fallback or a stand-in.

@@ -20,7 +20,6 @@ impl Count {
     }
 
     /// Adds one, and says whether it is the first.
-    #[cfg(feature = "redis")]
     pub(crate) fn add_one(&self) -> bool {
         self.0.fetch_add(1, Relaxed) == 0
     }
@@ -64,6 +63,7 @@ pub(crate) struct Counters {
     pub(crate) bad_entries: Count,
     pub(crate) unstorable: Count,
     pub(crate) clashes: super::clashes::Clashes,
+    pub(crate) widened: Count,
     name: Arc<str>,
     /// How many first looks in a row found a value in Redis, up to a few.
     #[cfg(feature = "redis")]
@@ -142,6 +142,7 @@ impl Counters {
             coalesced: self.coalesced.get(),
             bad_entries: self.bad_entries.get(),
             unstorable: self.unstorable.get(),
+            widened: self.widened.get(),
             waiters: self.waiters.get() as usize,
             ..Stats::default()
         }

@@ -38,6 +38,9 @@ pub struct Stats {
     pub bad_entries: u64,
     /// Values that could not be written to Redis: too large, too deep, or refused by `Serialize`.
     pub unstorable: u64,
+    /// Loads that had too many dependencies to keep each. Their values depend on a whole function or
+    /// on every tag instead, so unrelated invalidations reload them.
+    pub widened: u64,
     /// Keys that are being loaded or fetched now.
     pub active_flights: usize,
     /// Calls that are waiting now.
@@ -102,6 +105,7 @@ impl Stats {
         self.evictions += other.evictions;
         self.bad_entries += other.bad_entries;
         self.unstorable += other.unstorable;
+        self.widened += other.widened;
         self.active_flights += other.active_flights;
         self.waiters += other.waiters;
         self.oldest_flight = self.oldest_flight.max(other.oldest_flight);

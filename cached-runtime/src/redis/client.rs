@@ -6,7 +6,7 @@ use cached_redis::{Fault, Lane, Request, Router, Script, parse};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::format::{DependencyList, Meta, Names, Stamp};
+use super::format::{DependencyList, Meta, Names, Stamp, hex};
 use super::log::Heard;
 use super::{Fleet, Running, scripts};
 use crate::base::Error;
@@ -138,11 +138,25 @@ impl Client {
         Ok(false)
     }
 
-    /// Whether each dependency still holds.
-    pub async fn are_live(&self, dependencies: &[Dependency]) -> Result<Vec<bool>, Fault> {
-        let tokens: Vec<_> = dependencies.iter().map(|d| d.0.clone()).collect();
-        let deadline = self.router().deadline();
-        self.fleet().check(&tokens, Lane::Read, &deadline).await
+    /// What a value was made from, in order.
+    pub async fn dependencies(&self, list: &StoredList) -> Result<Vec<Dependency>, Fault> {
+        let (fleet, deadline) = (self.fleet(), self.router().deadline());
+        let (mut tokens, mut found) = (list.0.tokens.clone(), Vec::new());
+        if let Some(id) = list.0.shared {
+            match fleet.shared_list(id, &deadline).await? {
+                Some(shared) => tokens.extend(shared.tokens),
+                None => found.push(Dependency {
+                    kind: "shared list",
+                    name: hex(id),
+                    dead: true,
+                }),
+            }
+        }
+        tokens.sort_unstable_by(|a, b| a.1.cmp(&b.1));
+        let live = fleet.check(&tokens, Lane::Read, &deadline).await?;
+        let described =
+            (tokens.iter().zip(live)).map(|((_, name), live)| Dependency::of(name, live));
+        Ok(found.into_iter().chain(described).collect())
     }
 
     /// Deletes, which fences running loads and ends their leases, and tells every process.
@@ -200,7 +214,7 @@ pub struct Facts {
     /// Whether it has `tags`.
     pub is_tagged: bool,
     /// What it was made from.
-    pub dependencies: Vec<Dependency>,
+    pub dependencies: Option<StoredList>,
 }
 
 impl Facts {
@@ -208,27 +222,33 @@ impl Facts {
     pub fn parse(meta: &[u8], lists: &[&[u8]]) -> Option<Self> {
         let meta = Meta::parse(meta)?;
         let list = lists.iter().find(|l| DependencyList::is_of(l, meta.id));
-        let list = list.and_then(|list| DependencyList::parse(list));
-        let mut tokens = list.map_or(Vec::new(), |list| list.tokens);
-        tokens.sort_unstable_by(|a, b| a.1.cmp(&b.1));
         Some(Self {
             born: meta.born,
             expires: meta.expires,
             load_time: meta.load_time,
             is_tagged: meta.stamp != Stamp::UNTAGGED,
-            dependencies: tokens.into_iter().map(Dependency).collect(),
+            dependencies: list
+                .and_then(|list| DependencyList::parse(list))
+                .map(StoredList),
         })
     }
 }
 
-/// Something that a value was made from, with the token that it had then.
-#[derive(Clone)]
-pub struct Dependency((String, Name));
+/// A value's dependencies as they are stored, for [`Client::dependencies`].
+pub struct StoredList(DependencyList);
+
+/// Something that a value was made from.
+pub struct Dependency {
+    /// `key`, `function`, `any key of`, `tag`, `all tags`, `any tag`, or a `shared list` that is gone.
+    pub kind: &'static str,
+    /// The key, function or tag.
+    pub name: String,
+    /// Whether it has been invalidated, or Redis has lost its token.
+    pub dead: bool,
+}
 
 impl Dependency {
-    /// Its kind, and the key, function or tag.
-    pub fn describe(&self) -> (&'static str, &str) {
-        let (_, name) = &self.0;
+    fn of(name: &Name, is_live: bool) -> Self {
         let kind = match name.kind() {
             Kind::Key => "key",
             Kind::Function => "function",
@@ -237,7 +257,11 @@ impl Dependency {
             Kind::AllTags => "all tags",
             Kind::AnyTag => "any tag",
         };
-        (kind, name.text())
+        Self {
+            kind,
+            name: name.text().into(),
+            dead: !is_live,
+        }
     }
 }
 

@@ -40,6 +40,11 @@ impl Names {
         format!("{}#dep:{}", self.base, digest([name.as_str()]))
     }
 
+    /// The key of the dependencies that the ids of one run share.
+    pub(super) fn shared_list(&self, id: u64) -> String {
+        format!("{}#deps:{}", self.base, hex(id))
+    }
+
     pub(super) fn origin(&self, name: &str) -> String {
         format!("{}#origin:{}", self.base, text::name(name))
     }
@@ -179,23 +184,30 @@ impl<'a> Meta<'a> {
 }
 
 /// A `deps` field: the value's id and how many loads in a row were provisional, and then a line with
-/// each name's token and the name.
+/// each name's token and the name. A shared list has the same form, with its own id.
 pub(crate) struct DependencyList {
     pub(crate) provisional: u8,
     pub(crate) tokens: Vec<(String, Name)>,
+    /// The id of a shared list, which has the rest.
+    pub(crate) shared: Option<u64>,
 }
 
+/// Follows a shared list's id, on a line of its own. An earlier release takes it for a name whose
+/// token is dead, and so does not accept the value.
+const SHARED_LIST: &str = "a#list";
+
 impl DependencyList {
-    /// The field without the id.
-    pub(crate) fn write<'a>(
-        provisional: u8,
-        tokens: impl Iterator<Item = (&'a String, &'a Name)>,
-    ) -> String {
+    /// The lines for these tokens and names, each after a newline.
+    pub(crate) fn lines<'a>(tokens: impl Iterator<Item = (&'a String, &'a Name)>) -> String {
         const ESCAPED: &AsciiSet = &CONTROLS.add(b'%');
         let lines = tokens.map(|(token, name)| {
             format!("\n{token} {}", utf8_percent_encode(name.as_str(), ESCAPED))
         });
-        provisional.to_string() + &lines.collect::<String>()
+        lines.collect()
+    }
+
+    pub(crate) fn line_for_shared(id: u64) -> String {
+        format!("\n{} {SHARED_LIST}", hex(id))
     }
 
     /// Whether a field belongs to the value with this id. An earlier release leaves others' behind.
@@ -206,16 +218,23 @@ impl DependencyList {
     pub(crate) fn parse(field: &[u8]) -> Option<Self> {
         let mut lines = str::from_utf8(field).ok()?.split('\n');
         let provisional = lines.next()?.split(' ').nth(1)?.parse().ok()?;
-        let token = |line: &str| {
+        let (mut tokens, mut shared) = (Vec::new(), None);
+        for line in lines {
             let (token, name) = line.split_once(' ')?;
-            Some((
-                token.into(),
-                Name::parse(&percent_decode_str(name).decode_utf8().ok()?)?,
-            ))
-        };
+            let name = percent_decode_str(name).decode_utf8().ok()?;
+            if name != SHARED_LIST {
+                tokens.push((token.into(), Name::parse(&name)?));
+            } else if shared
+                .replace(u64::from_str_radix(token, 16).ok()?)
+                .is_some()
+            {
+                return None;
+            }
+        }
         Some(Self {
             provisional,
-            tokens: lines.map(token).collect::<Option<_>>()?,
+            tokens,
+            shared,
         })
     }
 }

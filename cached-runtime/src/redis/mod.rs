@@ -29,6 +29,7 @@ use tokio::runtime::Builder;
 use tokio::sync::{Notify, mpsc, oneshot};
 
 use backlog::Backlog;
+use dependencies::SharedLists;
 use format::Names;
 use identity::Identity;
 use lease::Leases;
@@ -49,6 +50,7 @@ struct Fleet {
     limits: Limits,
     backlog: Backlog,
     leases: Leases,
+    shared_lists: SharedLists,
     identity: Mutex<Identity>,
     /// Why the log cannot be read, so that others' invalidations do not arrive.
     deafness: Mutex<Option<Fault>>,
@@ -109,6 +111,7 @@ impl Fleet {
                 limits,
                 backlog,
                 leases,
+                shared_lists: SharedLists::default(),
                 identity: Mutex::new(Identity::draw(Weak::new())),
                 deafness,
                 applied: Mutex::default(),

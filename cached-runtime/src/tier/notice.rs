@@ -57,7 +57,7 @@ impl Notice {
         }
     }
 
-    /// The names whose dependents fall. The exact one is first, which widening relies on.
+    /// The names that it invalidates. The exact one is first, which widening relies on.
     pub(crate) fn hits(&self) -> impl Iterator<Item = Name> + use<> {
         let of_key = |key, value| Name::of_key(family_of(key), value, split_key(key).1);
         let exact = match self {

@@ -2,6 +2,7 @@
 
 mod faults;
 mod races;
+mod sizes;
 mod stored;
 
 #[allow(dead_code, reason = "tests/fleet uses the rest")]

@@ -207,27 +207,3 @@ fn the_mark_of_a_fallback_passes_through_redis() {
         b.run(async { whole(db).await }) == 1
     });
 }
-
-#[test]
-fn a_value_with_more_dependencies_than_it_can_list_is_shared_and_falls() {
-    #[stampede_cached(ttl = "1h", distributed, skip(db))]
-    async fn total(db: Db) -> u32 {
-        let mut total = 0;
-        for id in 0..2000 {
-            total += rate(db, id).await;
-        }
-        total
-    }
-    let (redis, db) = (Redis::start(), Db::new());
-    let [a, b] = [(); 2].map(|()| Simulated::on(&redis));
-    a.run(async { total(db).await });
-    assert_eq!(
-        b.run(async { total(db).detailed().await }).1.source,
-        Source::Redis
-    );
-    assert!(redis.query::<usize>(&["DBSIZE"]) < 10);
-    db.edit(1500);
-    b.run(async { invalidate_tag(row_tag(1500)).await })
-        .unwrap();
-    assert_eq!(b.run(async { total(db).await }), 2001);
-}

@@ -38,10 +38,10 @@ pub fn rewrite_dependencies(field: &[u8]) -> Option<String> {
     // What a reader does with each name.
     list.tokens.iter().for_each(|(_, name)| _ = name.group());
     let tokens = list.tokens.iter().map(|(token, name)| (token, name));
-    Some(format!(
-        "0 {}",
-        DependencyList::write(list.provisional, tokens)
-    ))
+    let lines = DependencyList::lines(tokens);
+    let shared = list.shared.map(DependencyList::line_for_shared);
+    let lines = lines + &shared.unwrap_or_default();
+    Some(format!("0 {}{lines}", list.provisional))
 }
 
 /// Reads a `value` field.

@@ -13,7 +13,11 @@ use crate::model::spec::Spec;
 use crate::model::tokens::{Dependencies, Kind, Marks, Moment, Name, Tags, Token, TokenRegistry};
 
 /// The most keys and tags that a value depends on exactly.
-const MOST_EXACT: usize = 1000;
+const MOST_EXACT: usize = 10_000;
+/// A value lists all that is beneath it, so the cost of a chain of calls grows with the square of its
+/// length. Values above this depth keep only [`FEW_EXACT`].
+const DEEPEST_EXACT: u16 = 1000;
+const FEW_EXACT: usize = 32;
 
 /// One use of a cached function.
 pub(crate) struct Read {
@@ -39,6 +43,8 @@ struct Resolved {
     groups: HashMap<Box<str>, Group>,
     /// How many members the groups have.
     exact: usize,
+    /// This load has replaced members by a wide name. It may also inherit such a name.
+    has_widened: bool,
     /// The token that died first, of those that were found dead and are in no group.
     dead: Option<Arc<Token>>,
     late_tags: Vec<Name>,
@@ -50,12 +56,13 @@ struct Resolved {
     checked: Moment,
 }
 
-/// The keys of one function, or the tags.
+/// The keys of one function, or the tags of one group.
 #[derive(Default)]
 struct Group {
     members: HashMap<Name, Arc<Token>>,
+    /// The token of [`Name::all_of`].
     all: Option<Arc<Token>>,
-    /// Once it has this, it has no members.
+    /// The token of [`Name::any_of`]. Once it has this, it has no members.
     any: Option<Arc<Token>>,
 }
 
@@ -127,6 +134,7 @@ impl Recording {
 
     fn add_marks(&mut self, marks: Marks) {
         self.marks.provisional |= marks.provisional.min(1);
+        self.marks.depth = self.marks.depth.max(marks.depth);
         marks.end.into_iter().for_each(|end| self.marks.end_by(end));
     }
 
@@ -188,13 +196,23 @@ impl Recording {
         if keys == 1 {
             own().for_each(|name| resolved.remove(&name));
         }
-        // Each id stores them in Redis, so their number falls as that of the ids rises.
-        resolved.widen_to((10 * MOST_EXACT / keys).clamp(32, MOST_EXACT), registry);
+        marks.depth = marks.depth.saturating_add(1);
+        if marks.depth > DEEPEST_EXACT {
+            resolved.widen_to(FEW_EXACT, registry);
+        }
         let tokens: Vec<_> = resolved.tokens().cloned().collect();
+        if tokens.is_empty() {
+            marks.depth = 0;
+        }
         if marks.provisional > 0 {
             marks.provisional = repeats.saturating_add(1);
         }
-        Dependencies::new(tokens, marks)
+        Dependencies::new(tokens, marks, keys)
+    }
+
+    /// Whether the body had too many dependencies to keep each.
+    pub(crate) fn has_widened(&self) -> bool {
+        self.resolved.as_ref().is_some_and(|it| it.has_widened)
     }
 }
 
@@ -216,18 +234,12 @@ impl Resolved {
         if self.inherited.len() > MOST_EXACT {
             self.inherited.clear();
         }
-        if !dependencies.is_empty()
-            && self
-                .inherited
-                .insert(dependencies.address(), dependencies.clone())
-                .is_none()
-        {
-            dependencies
-                .tokens()
-                .iter()
-                .for_each(|token| self.insert(token, registry));
-            self.widen_to(MOST_EXACT, registry);
+        for part in dependencies.parts() {
+            if (self.inherited.insert(part.address(), part.clone())).is_none() {
+                (part.own_tokens().iter()).for_each(|token| self.insert(token, registry));
+            }
         }
+        self.widen_to(MOST_EXACT, registry);
     }
 
     fn insert(&mut self, token: &Arc<Token>, registry: &TokenRegistry) {
@@ -236,7 +248,7 @@ impl Resolved {
             Some(group) => group,
             None => self.groups.entry(name.group().into()).or_default(),
         };
-        // Of two tokens of one name, one is dead. So the one that is not kept is looked at.
+        // Two different tokens of one name cannot both be alive, so the one that is not kept is checked.
         let not_kept = match name.kind() {
             // A wide name covers what happens from now on.
             _ if group.any.is_some() => Some(token.clone()),
@@ -254,6 +266,7 @@ impl Resolved {
         not_kept.into_iter().for_each(|token| self.let_go(token));
     }
 
+    /// Keeps a token that is in no group only if it is the first to have died.
     fn let_go(&mut self, token: Arc<Token>) {
         if token.died()
             < self
@@ -282,6 +295,7 @@ impl Resolved {
                 .max_by_key(|(_, group)| group.members.len())
         {
             self.widen(&largest.clone(), registry);
+            self.has_widened = true;
         }
     }
 

@@ -99,5 +99,11 @@ fn dependencies(engine: &Engine, attempts: &[Attempt], running: &RunningBody) ->
         recording = running.recording.lock();
     }
     let own = || engine.spec.names(&attempts[0].flight.key);
-    recording.finish(attempts.len(), own, repeats, &engine.env.tags)
+    let dependencies = recording.finish(attempts.len(), own, repeats, &engine.env.tags);
+    let has_widened = recording.has_widened();
+    drop(recording);
+    if has_widened {
+        engine.count_widening();
+    }
+    dependencies
 }

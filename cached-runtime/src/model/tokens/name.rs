@@ -1,5 +1,9 @@
 use std::sync::Arc;
 
+/// A tag that starts with this and has it again is in a group, which ends with the second. Too many
+/// tags of a group widen to that group, and not to all tags.
+const GROUP_MARK: char = '\x1f';
+
 /// What a name stands for. Each is the name's first byte, in Redis too.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[repr(u8)]
@@ -11,8 +15,9 @@ pub(crate) enum Kind {
     /// It replaces too many keys of a function. An invalidation of any of them hits it.
     AnyKey = b'F',
     Tag = b't',
-    /// What [`Self::Function`] and [`Self::AnyKey`] are to keys, these are to tags.
+    /// It goes with every tag, as [`Self::Function`] does with keys.
     AllTags = b'a',
+    /// It replaces too many tags of a group, or of none. An invalidation of any of them hits it.
     AnyTag = b'A',
 }
 
@@ -61,40 +66,34 @@ impl Name {
         &self.0[1..]
     }
 
-    /// The escaped name of its function, which is empty for tags.
+    /// What it widens with: the escaped name of its function, a tag's group, or "" for other tags.
     pub(crate) fn group(&self) -> &str {
-        match self.kind() {
-            Kind::Tag => "",
-            _ => {
-                let text = self.text();
-                let end = text.bytes().position(|byte| matches!(byte, b'@' | b'('));
-                &text[..end.unwrap_or(text.len())]
+        let text = self.text();
+        let end = match self.kind() {
+            Kind::Tag => {
+                let rest = text.strip_prefix(GROUP_MARK).unwrap_or_default();
+                Some(rest.find(GROUP_MARK).map_or(0, |mark| mark + 2))
             }
-        }
+            Kind::Key => text.bytes().position(|byte| matches!(byte, b'@' | b'(')),
+            _ => None,
+        };
+        &text[..end.unwrap_or(text.len())]
     }
 
     /// The name that stands for too many of a group.
     pub(crate) fn any_of(group: &str) -> Self {
-        Self::new(
-            if group.is_empty() {
-                Kind::AnyTag
-            } else {
-                Kind::AnyKey
-            },
-            &[group],
-        )
+        match group.is_empty() || group.starts_with(GROUP_MARK) {
+            true => Self::new(Kind::AnyTag, &[group]),
+            false => Self::new(Kind::AnyKey, &[group]),
+        }
     }
 
-    /// The name that goes with each member of a group.
-    pub(crate) fn all_of(group: &str) -> Self {
-        Self::new(
-            if group.is_empty() {
-                Kind::AllTags
-            } else {
-                Kind::Function
-            },
-            &[group],
-        )
+    /// The name that goes with each key of a function, or for "" with each tag.
+    pub(crate) fn all_of(function: &str) -> Self {
+        match function.is_empty() {
+            true => Self::new(Kind::AllTags, &[]),
+            false => Self::new(Kind::Function, &[function]),
+        }
     }
 
     /// A key in every instantiation of its function, or in those with one type of value.

@@ -1,47 +1,23 @@
-//! The live token of each name that some value or load holds, and the recent invalidations.
+//! The live token of each name that some value or load holds.
 
 use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::{Arc, Weak, atomic};
 
-use foldhash::HashMap;
 use foldhash::fast::RandomState;
 
+use super::history::{Apart, History, Moment};
 use super::name::Name;
-use crate::base::clock::{SharedTime, Time};
+use crate::base::clock::{self, SharedTime, Time};
 use crate::base::sync::{AtomicU64, Mutex};
-
-/// Keeps a counter off the cache lines of what is written more often.
-#[repr(align(128))]
-struct Apart(atomic::AtomicU64);
 
 /// Rises when a token dies. While it stands still, a hit need not visit its tokens.
 static EPOCH: Apart = Apart(atomic::AtomicU64::new(1));
-/// Rises with each name that is invalidated, whether or not it has a token.
-static CLOCK: Apart = Apart(atomic::AtomicU64::new(1));
 
 #[inline(always)]
 pub(crate) fn epoch() -> u64 {
     EPOCH.0.load(Acquire)
-}
-
-/// A place in the order of this process's invalidations. Read it before the value that it dates: an
-/// invalidation drops the value first, and takes its moment afterwards.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Moment(u64);
-
-impl Moment {
-    pub(crate) const LATEST: Self = Self(u64::MAX);
-
-    #[inline(always)]
-    pub(crate) fn now() -> Self {
-        Self(CLOCK.0.load(Acquire))
-    }
-
-    fn next() -> Self {
-        Self(CLOCK.0.fetch_add(1, AcqRel) + 1)
-    }
 }
 
 pub(crate) struct Token {
@@ -49,6 +25,7 @@ pub(crate) struct Token {
     hash: u64,
     /// [`Moment::LATEST`] while it lives.
     died: AtomicU64,
+    died_at: SharedTime,
     shard: Weak<Mutex<Shard>>,
 }
 
@@ -59,6 +36,11 @@ impl Token {
 
     pub(crate) fn is_alive(&self) -> bool {
         self.died() == Moment::LATEST
+    }
+
+    /// When it died. That is [`Time::ZERO`] if it was dead when it was taken.
+    pub(crate) fn invalidated_at(&self) -> Option<Time> {
+        (!self.is_alive()).then(|| self.died_at.get())
     }
 }
 
@@ -77,22 +59,19 @@ impl Drop for Token {
 }
 
 const SHARDS: usize = 64;
-/// Each shard remembers between one and two times this many invalidated names.
-const HISTORY: usize = 896;
 
 #[derive(Default)]
 struct Shard {
     /// A tree never rehashes, and gives its memory back.
     tokens: BTreeMap<(u64, Name), Weak<Token>>,
-    /// When each hash was last invalidated: the newer generation, and the older.
-    history: [HashMap<u64, Moment>; 2],
-    /// Any name may have been invalidated until then.
-    forgotten: Moment,
+    history: History,
 }
 
 pub(crate) struct TokenRegistry {
     shards: [Arc<Mutex<Shard>>; SHARDS],
     hasher: RandomState,
+    /// The latest time in any shard's history.
+    last_write: SharedTime,
     /// When invalidations were last found to have been missed.
     last_gap: AtomicU64,
     gap_deadline: SharedTime,
@@ -103,6 +82,7 @@ impl Default for TokenRegistry {
         Self {
             shards: std::array::from_fn(|_| Arc::default()),
             hasher: RandomState::default(),
+            last_write: SharedTime::default(),
             last_gap: AtomicU64::new(0),
             gap_deadline: SharedTime::default(),
         }
@@ -120,16 +100,16 @@ impl TokenRegistry {
     pub(crate) fn token(&self, name: Name, since: Moment) -> Arc<Token> {
         let (hash, shared) = self.shard(&name);
         let mut shard = shared.lock();
-        let last = shard.history.iter().find_map(|names| names.get(&hash));
         let new = |name, died: u64| {
             Arc::new(Token {
                 name,
                 hash,
                 died: AtomicU64::new(died),
+                died_at: SharedTime::default(),
                 shard: Arc::downgrade(shared),
             })
         };
-        if *last.unwrap_or(&shard.forgotten) > since {
+        if shard.history.get(hash).moment > since {
             // Only the last invalidation is known, and the first may have come at once.
             return new(name, since.0 + 1);
         }
@@ -145,12 +125,7 @@ impl TokenRegistry {
         let (hash, shard) = self.shard(&name);
         let mut shard = shard.lock();
         let now = Moment::next();
-        if shard.history[0].len() >= HISTORY {
-            shard.history.swap(0, 1);
-            let dropped = shard.history[0].drain().map(|(_, moment)| moment).max();
-            shard.forgotten = dropped.unwrap_or(shard.forgotten);
-        }
-        shard.history[0].insert(hash, now);
+        shard.history.get_mut(hash).moment = now;
         // Under the lock, or a second invalidation could find no token and return before this one
         // has taken effect. A dead token's destructor does not take the lock.
         if let Some(token) = shard
@@ -158,9 +133,36 @@ impl TokenRegistry {
             .remove(&(hash, name))
             .and_then(|token| token.upgrade())
         {
+            token.died_at.set(clock::now());
             token.died.store(now.0, Release);
             EPOCH.0.fetch_add(1, AcqRel);
         }
+    }
+
+    /// Notes the time of a write that invalidates `name`, or with `None` may have invalidated any.
+    #[allow(dead_code)]
+    pub(crate) fn note_write(&self, name: Option<&Name>, time: Time) {
+        self.last_write.raise_to(time);
+        match name.map(|name| self.shard(name)) {
+            Some((hash, shard)) => shard.lock().history.get_mut(hash).add_time(time),
+            None => (self.shards.iter()).for_each(|it| it.lock().history.forgotten.add_time(time)),
+        }
+    }
+
+    /// The first write after `time` that invalidated one of the names. Most often there has been no
+    /// write at all, and then they are not made.
+    #[inline]
+    #[allow(dead_code)]
+    pub(crate) fn first_write_after<I: Iterator<Item = Name>>(
+        &self,
+        time: Time,
+        names: impl FnOnce() -> I,
+    ) -> Option<Time> {
+        let first = |name| {
+            let (hash, shard) = self.shard(&name);
+            shard.lock().history.get(hash).first_after(time)
+        };
+        (self.last_write.get() > time).then(|| names().filter_map(first).min())?
     }
 
     /// Notes that invalidations were missed, and by when all that is in memory now must have ended.

@@ -10,7 +10,8 @@ use crate::base::clock::{self, Time};
 use crate::base::policy::Life;
 use crate::model::Entry;
 use crate::model::clashes::Clashes;
-use crate::model::tokens::{Dependencies, Marks};
+use crate::model::tokens::Dependencies;
+use crate::redis::dependencies::Reader;
 use crate::redis::format::{DependencyList, Meta, hex, millis};
 use crate::redis::net::{Deadline, Fault, LARGE, Lane, Request};
 use crate::tier::{Claim, Want};
@@ -162,31 +163,6 @@ impl Session {
         Ok(self.stamp_text() != theirs)
     }
 
-    /// A stored value's dependencies as this process holds them, unless one has been invalidated.
-    async fn live(
-        &mut self,
-        list: &DependencyList,
-        deadline: &Deadline,
-    ) -> Result<Option<Dependencies>, Fault> {
-        let ((since, prunings), names) =
-            (self.look_began, list.tokens.iter().map(|(_, name)| name));
-        if self
-            .fleet
-            .check(&list.tokens, self.lane, deadline)
-            .await?
-            .contains(&false)
-            || self.fleet.backlog.covers_any(names.clone(), prunings)
-        {
-            return Ok(None);
-        }
-        let tokens = names.map(|name| self.registry.token(name.clone(), since));
-        let marks = Marks {
-            provisional: list.provisional,
-            end: None,
-        };
-        Ok(Some(Dependencies::new(tokens.collect(), marks)))
-    }
-
     /// Checks and decodes a value. One that will not do is named in later looks.
     pub(super) async fn open(
         &mut self,
@@ -215,7 +191,13 @@ impl Session {
         let list = field.map(|field| DependencyList::parse(field));
         let mut dependencies = Dependencies::default();
         if let Some(Some(list)) = &list {
-            let Some(live) = Box::pin(self.live(list, deadline)).await? else {
+            let reader = Reader {
+                registry: &self.registry,
+                began: self.look_began,
+                lane: self.lane,
+                deadline,
+            };
+            let Some(live) = Box::pin(self.fleet.adopt(list, &reader)).await? else {
                 name(&mut self.spent);
                 return Ok(None);
             };

@@ -4,7 +4,7 @@ use super::{LONG_LOAD, Session};
 use crate::base::clock::Time;
 use crate::base::policy::LONGEST_BACKOFF;
 use crate::model::Entry;
-use crate::model::tokens::Voucher;
+use crate::model::tokens::Refusal;
 use crate::redis::format::{hex, life_in_redis, millis};
 use crate::redis::net::{Deadline, Fault, LARGE, Lane};
 use crate::redis::scripts;
@@ -41,6 +41,25 @@ impl Session {
         Duration::from_millis(2 * ttl + grace)
     }
 
+    /// The value's `deps` field, without its id.
+    async fn list_dependencies(
+        &self,
+        entry: &Entry,
+        deadline: &Deadline,
+    ) -> Result<String, Refusal> {
+        let (dependencies, life) = (entry.meta().dependencies(), entry.meta().life());
+        if dependencies.is_empty() {
+            return Ok(String::new());
+        }
+        let longest = self.dependency_life(life.expires - life.born);
+        let listed = Box::pin(self.fleet.list(dependencies, longest, deadline)).await?;
+        // A gap that was heard of meanwhile has moved the place that the log was read from.
+        match self.registry.gap_after(self.look_began.0) {
+            None => Ok(listed),
+            Some(_) => Err(Refusal::Unknown),
+        }
+    }
+
     /// Commits under the lease that was granted, and says whether the fence let it through.
     async fn store(
         &mut self,
@@ -50,26 +69,16 @@ impl Session {
         deadline: &Deadline,
     ) -> Result<bool, Fault> {
         let (life, id) = (entry.meta().life(), self.fleet.unique());
-        let dependencies = entry.meta().dependencies().clone();
-        let mut listed = "";
-        if let Some(voucher) = dependencies.voucher() {
-            let longest = self.dependency_life(life.expires - life.born);
-            let vouch = self.fleet.vouch(&dependencies, longest, deadline);
-            let vouch = || Box::pin(async { vouch.await.unwrap_or(Voucher::Unknown) });
-            match voucher.get_or_init(vouch).await {
-                // A gap that was heard of meanwhile has moved the place that the log was read from.
-                Voucher::Valid(list) if self.registry.gap_after(self.look_began.0).is_none() => {
-                    listed = list;
-                }
-                refusal => {
-                    self.budget = deadline.left();
-                    self.release_lease(Release::Dropped).await;
-                    return matches!(refusal, Voucher::Fallen)
-                        .then_some(false)
-                        .ok_or(Fault::Down);
-                }
+        let listed = match self.list_dependencies(entry, deadline).await {
+            Ok(listed) => listed,
+            Err(refusal) => {
+                self.budget = deadline.left();
+                self.release_lease(Release::Dropped).await;
+                return (refusal == Refusal::Invalidated)
+                    .then_some(false)
+                    .ok_or(Fault::Down);
             }
-        }
+        };
         let grant = self.grant.take().ok_or_else(Fault::unexpected)?;
         let load_time = Duration::from_secs_f32(life.load_time);
         // Counted from the grant, so that a commit which is slow to arrive gains no life.

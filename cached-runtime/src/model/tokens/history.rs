@@ -1,0 +1,97 @@
+//! Recent invalidations, in bounded memory.
+//!
+//! Their *moments* tell a load whether something that it has read was invalidated since. Their *times*
+//! tell it whether a replica may still lack the write.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::time::Duration;
+
+use foldhash::HashMap;
+
+use crate::base::clock::Time;
+
+/// Keeps a counter off the cache lines of what is written more often.
+#[repr(align(128))]
+pub(super) struct Apart(pub(super) AtomicU64);
+
+/// Rises with each name that is invalidated, whether or not it has a token.
+static CLOCK: Apart = Apart(AtomicU64::new(1));
+
+/// A place in the order of this process's invalidations. Read it before the value that it dates: an
+/// invalidation drops the value first, and takes its moment afterwards.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Moment(pub(super) u64);
+
+impl Moment {
+    pub(crate) const LATEST: Self = Self(u64::MAX);
+
+    #[inline(always)]
+    pub(crate) fn now() -> Self {
+        Self(CLOCK.0.load(Acquire))
+    }
+
+    pub(super) fn next() -> Self {
+        Self(CLOCK.0.fetch_add(1, AcqRel) + 1)
+    }
+}
+
+/// A history remembers between one and two times this many names.
+const GENERATION: usize = 896;
+
+/// Each time that is kept can cost a load once the replica lag is over, so a burst keeps few.
+const SPACING: Duration = Duration::from_millis(1250);
+
+/// The invalidations of one name.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Record {
+    /// That of the last.
+    pub(super) moment: Moment,
+    /// In order: some that are [`SPACING`] apart, and the last. Unused ones are [`Time::ZERO`].
+    times: [Time; 4],
+}
+
+impl Record {
+    pub(super) fn add_time(&mut self, time: Time) {
+        let [oldest, .., previous, last] = &mut self.times;
+        let replaced = match *last - *previous < SPACING {
+            true => last,
+            false => oldest,
+        };
+        *replaced = time.max(*replaced);
+        self.times.sort_unstable();
+    }
+
+    pub(super) fn first_after(&self, time: Time) -> Option<Time> {
+        self.times.into_iter().find(|it| *it > time)
+    }
+}
+
+#[derive(Default)]
+pub(super) struct History {
+    /// By the hash of the name: the newer generation, and the older.
+    generations: [HashMap<u64, Record>; 2],
+    /// Stands for every name that is in neither, since it may have been dropped from them.
+    pub(super) forgotten: Record,
+}
+
+impl History {
+    pub(super) fn get(&self, hash: u64) -> &Record {
+        let record = self.generations.iter().find_map(|names| names.get(&hash));
+        record.unwrap_or(&self.forgotten)
+    }
+
+    pub(super) fn get_mut(&mut self, hash: u64) -> &mut Record {
+        let record = *self.get(hash);
+        if self.generations[0].len() >= GENERATION {
+            self.generations.swap(0, 1);
+            let (mut moment, mut time) = (self.forgotten.moment, Time::ZERO);
+            for (_, dropped) in self.generations[0].drain() {
+                (moment, time) = (moment.max(dropped.moment), time.max(dropped.times[3]));
+            }
+            self.forgotten.moment = moment;
+            self.forgotten.add_time(time);
+        }
+        self.generations[0].entry(hash).or_insert(record)
+    }
+}
