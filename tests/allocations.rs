@@ -223,3 +223,32 @@ fn memory_stays_flat_under_ten_times_the_capacity_in_keys_from_many_threads() {
         "{full} bytes when full, and {later} more after 50,000 keys"
     );
 }
+
+/// What the Redis thread frees is not seen here, so this counts each request as if all were queued.
+#[cfg(feature = "redis")]
+#[test]
+fn distributed_loads_at_once_take_twice_their_size() {
+    use harness::{Deployment, PATIENCE, Redis};
+
+    const LOADS: usize = 100;
+    const SIZE: usize = 200_000;
+    static ALL_LOADING: std::sync::LazyLock<tokio::sync::Barrier> =
+        std::sync::LazyLock::new(|| tokio::sync::Barrier::new(LOADS));
+    #[stampede_cached(ttl = "1h", distributed)]
+    async fn page(id: usize) -> std::sync::Arc<(usize, String)> {
+        ALL_LOADING.wait().await;
+        (id, "x".repeat(SIZE)).into()
+    }
+    let redis = Redis::start();
+    let runtime = Builder::new_current_thread().enable_all().build().unwrap();
+    let _isolation = runtime.block_on(async { stampede_cached::testing::isolate() });
+    let config = stampede_cached::Config::new().redis(redis.url());
+    runtime
+        .block_on(config.timeout(PATIENCE).install())
+        .unwrap();
+    let load_all = async { futures_util::future::join_all((0..LOADS).map(page)).await };
+    let peak = measure(|| drop(runtime.block_on(load_all))).bytes_max;
+    assert_eq!(redis.keys("*page*").len(), LOADS);
+    let times = peak as f64 / (LOADS * SIZE) as f64;
+    assert!(times < 2.1, "{times}");
+}

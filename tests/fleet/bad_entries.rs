@@ -179,9 +179,10 @@ fn a_deserialize_that_panics_is_a_miss() {
     }
     let redis = Redis::start();
     let process = Simulated::on(&redis);
-    process.get(1, Touchy);
+    process.get(1, ());
     assert_eq!(process.get(1, Touchy), (Touchy, Source::Loaded));
     assert_eq!(process.count(|stats| stats.bad_entries), 1);
+    assert_eq!(process.count(|stats| stats.unstorable), 1);
 }
 
 #[test]

@@ -40,6 +40,7 @@ fn shape(redis: &Redis, text: &str) -> String {
     let word = |word: &str| match (word.len(), word.parse::<u64>()) {
         (16, _) if word.bytes().all(|byte| byte.is_ascii_hexdigit()) => "ID".into(),
         (13, Ok(time)) => format!("T+{}m", (time + 30_000 - now(redis)) / 60_000),
+        (23, _) if word.starts_with("fields=00000000") => "fields=DIGEST".into(),
         _ if word.matches('/').count() == 2 => "MEMBER".into(),
         _ => word.to_owned(),
     };
@@ -80,7 +81,7 @@ fn a_hash_holds_a_lease_then_a_failure_then_a_value() {
     let found = fields(redis, "shoes/1");
     let micros: u128 = found[3].split(' ').nth(5).unwrap().parse().unwrap();
     assert!((20_000..=took.as_micros()).contains(&micros), "{micros}");
-    let meta = format!("v0:meta: T+60m ID T+0m T+60m {micros} {STAMP}");
+    let meta = format!("v0:meta: T+60m ID T+0m T+60m {micros} {STAMP} fields=DIGEST");
     assert_eq!(found, ["starts: 2", "token: ID", "v0:landed: 2", &meta]);
     assert_eq!(
         redis.query::<Vec<u8>>(&["HGET", &redis_key("shoes/1"), "v0:value"]),

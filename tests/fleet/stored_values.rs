@@ -38,7 +38,7 @@ impl Pair {
 
     /// Whether the reader gets the writer's value from Redis. Either way, both get it unchanged.
     #[track_caller]
-    fn shares<V: Storable + PartialEq>(&self, value: V) -> bool {
+    fn shares<V: Storable>(&self, value: V) -> bool {
         self.redis.run(&["DEL", "stampede:v1:value(1)"]);
         assert!(self.writer.get(1, value.clone()) == (value.clone(), Source::Loaded));
         let (read, source) = self.reader.get(1, value.clone());

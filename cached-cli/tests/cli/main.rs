@@ -16,7 +16,7 @@ use stampede_cached::{Source, stampede_cached, warm};
 
 use support::{Cli, Member};
 
-#[derive(Clone, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 struct Product {
     id: u32,
     title: String,

@@ -36,7 +36,14 @@ impl Member {
     /// Stores a value under the key `<name>(1)`.
     pub fn store<V>(&self, name: &str, version: u64, value: V)
     where
-        V: Clone + serde::Serialize + serde::de::DeserializeOwned + Send + Sync + 'static,
+        V: Clone
+            + PartialEq
+            + std::fmt::Debug
+            + serde::Serialize
+            + serde::de::DeserializeOwned
+            + Send
+            + Sync
+            + 'static,
     {
         self.run(async || {
             let cache = Cache::<u8, V, ()>::builder(name).ttl(Duration::from_secs(3600));

@@ -33,6 +33,7 @@ impl Expansion<'_> {
         let settings = self.settings(shape, &plan);
         let (copy_errors, name) = (self.copy_errors(shape, &plan), self.given_name());
         let (here, key_parts, size) = (self.here(side), self.describe_key(), self.size());
+        let traits = local("__traits");
         let side = Ident::new(&format!("{side:?}"), Span::call_site());
         quote!({
             static __SITE: #helpers::Callsite =
@@ -48,6 +49,13 @@ impl Expansion<'_> {
                 #plan.estimate_sizes(#size);
                 #settings
                 #copy_errors
+                let #traits = #helpers::probe_traits(&#plan);
+                #helpers::use_traits(
+                    &mut #plan,
+                    #traits.__stampede_eq(),
+                    #traits.__stampede_debug(),
+                    #traits.__stampede_has_error(),
+                );
                 (#name, #helpers::draft(#plan))
             })
         })

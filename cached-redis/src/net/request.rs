@@ -127,7 +127,10 @@ fn write_header(output: &mut Vec<u8>, kind: u8, number: usize) {
 
 fn write_bulk(output: &mut Vec<u8>, parts: &[&[u8]]) {
     let length = parts.iter().map(|part| part.len()).sum();
-    output.reserve(length + 16);
+    if output.capacity() - output.len() < length + 16 {
+        // Doubling would give a large value twice its room when the next argument follows it.
+        output.reserve_exact(length + 128 + output.len() / 8);
+    }
     write_header(output, b'$', length);
     parts.iter().for_each(|part| output.extend_from_slice(part));
     output.extend_from_slice(b"\r\n");

@@ -12,6 +12,7 @@ pub(crate) mod size;
 pub(crate) mod spec;
 mod stats;
 pub(crate) mod tokens;
+pub(crate) mod traits;
 
 pub(crate) use cause::{Cause, LoadResult};
 pub(crate) use counters::{Counters, LoadRecord};

@@ -9,6 +9,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::tokens::Name;
+use super::traits::Traits;
 use crate::base::Error;
 use crate::base::key::{Key, text};
 use crate::base::policy::{KeyPart, Options, Policy};
@@ -82,8 +83,17 @@ pub(crate) struct Hooks {
     pub(crate) transient: Hook<bool>,
     pub(crate) copy_error: Hook<AnyError>,
     pub(crate) timeout_error: Option<Box<dyn Fn(Error) -> AnyError + Send + Sync>>,
+    pub(crate) traits: Traits,
     #[cfg(feature = "redis")]
     pub(crate) codec: Option<crate::model::codec::Codec>,
+}
+
+impl Hooks {
+    /// Whether two stored values are the same, or `None` if their type cannot be compared.
+    #[allow(dead_code)]
+    pub(crate) fn same(&self, a: &dyn Any, b: &dyn Any) -> Option<bool> {
+        self.traits.same(a, b)
+    }
 }
 
 fn typed<T: 'static>(erased: &dyn Any) -> &T {
@@ -151,6 +161,16 @@ impl<V: 'static, E, S: 'static> Blueprint<V, E, S> {
     /// `size` gives the estimated bytes of a value, those of its type included.
     pub fn estimate_sizes(&mut self, size: fn(&V) -> usize) {
         self.hooks.size = self.on_value(move |value| size(value).saturating_sub(size_of::<V>()));
+    }
+
+    pub(crate) fn set_traits(&mut self, traits: Traits) {
+        self.hooks.traits = traits;
+    }
+
+    /// Gives a value that holds an `Err` a ttl of zero, unless the user's `ttl_for` decides.
+    pub(crate) fn store_no_errors(&mut self, has_error: fn(&S) -> bool) {
+        let ttl_for = move |value: &dyn Any| has_error(typed(value)).then_some(Duration::ZERO);
+        self.hooks.ttl_for.get_or_insert(Box::new(ttl_for));
     }
 
     pub(crate) fn use_serde(&mut self)

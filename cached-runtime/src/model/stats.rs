@@ -36,7 +36,8 @@ pub struct Stats {
     pub evictions: u64,
     /// Entries in Redis that could not be read.
     pub bad_entries: u64,
-    /// Values that could not be written to Redis: too large, too deep, or refused by `Serialize`.
+    /// Values that were not written to Redis, because they are too large or too deep, or would not
+    /// come back from it unchanged.
     pub unstorable: u64,
     /// Loads that had too many dependencies to keep each. Their values depend on a whole function or
     /// on every tag instead, so unrelated invalidations reload them.

@@ -136,8 +136,8 @@ impl Config {
         self
     }
 
-    /// The deepest nesting of a value that is written to Redis or read from it. The default is 128;
-    /// several hundred levels can overflow a thread's stack.
+    /// The deepest nesting of a value that is written to Redis or read from it. The default is 128
+    /// and the most is 1,024, though several hundred levels can overflow a thread's stack.
     pub fn max_value_depth(mut self, levels: usize) -> Self {
         self.redis.max_value_depth = levels;
         self

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use cached_redis::{Fault, Lane, Request, Router, Script, parse};
-use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::format::{DependencyList, Meta, Names, Stamp, hex};
@@ -11,7 +10,7 @@ use super::log::Heard;
 use super::{Fleet, Running, scripts};
 use crate::base::Error;
 use crate::base::key::{Key, text};
-use crate::model::codec::Codec;
+use crate::model::codec;
 use crate::model::tokens::{Kind, Name};
 use crate::tier::{FleetOverride, Notice, Rule, Settings};
 
@@ -194,12 +193,8 @@ impl Client {
     }
 
     /// `None` for a value that is damaged, too large or too deep.
-    pub fn decode<V>(&self, bytes: &[u8]) -> Option<V>
-    where
-        V: Serialize + DeserializeOwned + Clone + Send + Sync + 'static,
-    {
-        let entry = Codec::of::<V>().decode(bytes, self.fleet().limits)?;
-        Some(entry.value::<V>().clone())
+    pub fn decode<V: DeserializeOwned>(&self, bytes: &[u8]) -> Option<V> {
+        codec::decode(bytes, self.fleet().limits).ok()
     }
 }
 

@@ -6,6 +6,7 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode_str, utf8_percent_enco
 use sha2::{Digest, Sha256};
 
 use crate::base::key::text;
+use crate::model::codec::FieldsDigest;
 use crate::model::tokens::Name;
 use crate::tier::Notice;
 
@@ -157,6 +158,8 @@ pub(crate) struct Meta<'a> {
     pub(super) end: Option<u64>,
     /// That of the key that it was loaded for. Earlier releases write none.
     pub(super) witness: Option<&'a str>,
+    /// The first two releases wrote none.
+    pub(super) fields: Option<FieldsDigest>,
 }
 
 impl<'a> Meta<'a> {
@@ -171,15 +174,26 @@ impl<'a> Meta<'a> {
             Some(&text[..end.unwrap_or(text.len())])
         });
         let mut words = words.skip(1);
-        Some(Self {
+        let mut meta = Self {
             id: u64::from_str_radix(words.next().filter(|id| id.len() == 16)?, 16).ok()?,
             born: words.next()?.parse().ok()?,
             expires: words.next()?.parse().ok()?,
             load_time: Duration::from_micros(words.next()?.parse().ok()?),
             stamp: words.next()?,
-            end: (words.clone()).find_map(|word| word.strip_prefix("end=")?.parse().ok()),
-            witness: words.find_map(|word| word.strip_prefix("witness=")),
-        })
+            end: None,
+            witness: None,
+            fields: None,
+        };
+        for word in words {
+            if let Some(time) = word.strip_prefix("end=") {
+                meta.end = time.parse().ok();
+            } else if let Some(witness) = word.strip_prefix("witness=") {
+                meta.witness = Some(witness);
+            } else if let Some(digest) = word.strip_prefix("fields=") {
+                meta.fields = u64::from_str_radix(digest, 16).ok();
+            }
+        }
+        Some(meta)
     }
 }
 

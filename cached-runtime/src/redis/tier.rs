@@ -148,8 +148,8 @@ impl Tier for RedisTier {
         let set = async move {
             let (mut session, deadline) = (Session::new(fleet, &context), fleet.router.deadline());
             let is_possible = session.is_possible() && !fleet.leases.is_closed();
-            if let Some(bytes) = is_possible.then(|| session.encode(entry)).flatten()
-                && session.overwrite(entry, &bytes, &deadline).await?
+            if let Some(encoded) = is_possible.then(|| session.encode(entry)).flatten()
+                && session.overwrite(entry, &encoded, &deadline).await?
             {
                 change[0].stage = Stage::Removed;
             }

@@ -272,4 +272,7 @@ pub(crate) enum Release {
     Dropped,
     /// The old value must go too.
     Revoked,
+    /// As `Revoked`, for a value that the tier cannot hold. For a while, no process waits for another's
+    /// load of this key.
+    Unshared,
 }

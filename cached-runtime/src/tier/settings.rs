@@ -49,6 +49,8 @@ impl Settings {
             "`gap_window` must be a day at most"
         } else if self.max_value_size == 0 || self.max_value_depth == 0 {
             "`max_value_size` and `max_value_depth` must be 1 or more"
+        } else if self.max_value_depth > 1024 {
+            "`max_value_depth` must be 1024 at most, since a deeper value could overflow the stack"
         } else {
             return Ok(());
         };

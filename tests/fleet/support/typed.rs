@@ -1,6 +1,7 @@
 //! Caches of any value type, for [`Simulated`] processes.
 
 use std::convert::Infallible;
+use std::fmt::Debug;
 use std::time::Duration;
 
 use serde::Serialize;
@@ -9,9 +10,15 @@ use stampede_cached::{Cache, Source, Stats};
 
 use super::Simulated;
 
-pub trait Storable: Clone + Send + Sync + Serialize + DeserializeOwned + 'static {}
+pub trait Storable:
+    Clone + Debug + PartialEq + Send + Sync + Serialize + DeserializeOwned + 'static
+{
+}
 
-impl<V: Clone + Send + Sync + Serialize + DeserializeOwned + 'static> Storable for V {}
+impl<V: Clone + Debug + PartialEq + Send + Sync + Serialize + DeserializeOwned + 'static> Storable
+    for V
+{
+}
 
 impl Simulated {
     /// A cache named `value` that keeps nothing in memory.

@@ -1,3 +1,4 @@
+use std::any::type_name;
 use std::fmt;
 use std::marker::PhantomData;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use crate::base::Error;
 use crate::base::key::needs_witness;
 use crate::model::size;
 use crate::model::spec::Blueprint;
+use crate::model::traits::{Traits, equals, shows};
 use crate::process::Origin;
 
 /// The options of a [`Cache`]. Each means what the attribute's option of the same name does.
@@ -94,14 +96,19 @@ where
         self
     }
 
-    /// Shares values and the lease through Redis.
+    /// Shares values and the lease through Redis. `PartialEq` and `Debug` show whether a value would
+    /// come back from there unchanged.
     pub fn distributed(mut self, distributed: bool) -> Self
     where
-        V: Serialize + DeserializeOwned,
+        V: Serialize + DeserializeOwned + PartialEq + fmt::Debug,
     {
         self.blueprint.options.distributed = Some(distributed);
         self.blueprint.estimate_sizes(size::of_serialized);
         self.blueprint.use_serde();
+        self.blueprint.set_traits(Traits {
+            eq: Some(equals::<V>),
+            debug: Some(shows::<V>),
+        });
         self
     }
 
@@ -151,7 +158,16 @@ where
     ///
     /// # Errors
     /// [`Error::Config`], which names the option that is missing, out of range or contradictory.
+    /// A `V` such as `Option<Result<..>>` needs [`ttl_for`](Self::ttl_for), since a `Cache` cannot
+    /// see an `Err` inside a value.
     pub fn build(self) -> Result<Cache<K, V, E>, Error> {
+        if holds_result(type_name::<V>()) && !self.blueprint.options.has_ttl_for {
+            return Err(Error::Config(format!(
+                "in `{}`, the value holds a `Result`, whose `Err` would be kept for the whole ttl; \
+                 make it the load's error, or add a `ttl_for` that gives it `Duration::ZERO`",
+                self.name
+            )));
+        }
         Ok(Cache(Arc::new(Shared {
             handle: EngineHandle::new(self.blueprint.erase().finish(&self.name, None)?),
             needs_witness: needs_witness::<K>(),
@@ -160,6 +176,17 @@ where
             error: PhantomData,
         })))
     }
+}
+
+/// Whether a type's name has a `Result` with only the standard library's types before it.
+fn holds_result(name: &str) -> bool {
+    name.split_once("core::result::Result<")
+        .is_some_and(|(outer, _)| {
+            let mut paths = outer
+                .split(['<', '[', '(', ' '])
+                .filter_map(|it| it.split_once("::"));
+            paths.all(|(root, _)| matches!(root, "core" | "alloc" | "std"))
+        })
 }
 
 impl<K, T: 'static, E> CacheBuilder<K, Option<T>, E> {

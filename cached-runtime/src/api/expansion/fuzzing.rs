@@ -4,8 +4,8 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use crate::base::key::{Key, KeyWriter};
-use crate::model::Entry;
 use crate::model::codec::{Codec, Limits};
+use crate::model::traits::Traits;
 use crate::redis::format::{DependencyList, Meta};
 
 const LIMITS: Limits = Limits {
@@ -48,12 +48,14 @@ pub fn rewrite_dependencies(field: &[u8]) -> Option<String> {
 pub fn decode<V: Serialize + DeserializeOwned + Clone + Send + Sync + 'static>(
     bytes: &[u8],
 ) -> Option<V> {
-    Some(Codec::of::<V>().decode(bytes, LIMITS)?.value::<V>().clone())
+    let entry = Codec::of::<V>().read(bytes, None, Traits::default(), LIMITS)?;
+    Some(entry.value::<V>().clone())
 }
 
 /// Writes a `value` field.
 pub fn encode<V: Serialize + DeserializeOwned + Send + Sync + 'static>(
     value: V,
 ) -> Option<Vec<u8>> {
-    Codec::of::<V>().encode(&Entry::new(value), LIMITS)
+    let encoded = Codec::of::<V>().write(&value, Traits::default(), LIMITS);
+    Some(encoded.ok()?.bytes)
 }

@@ -9,6 +9,7 @@ pub mod fuzzing;
 mod handles;
 mod probe;
 mod sizes;
+mod traits;
 mod values;
 mod witnesses;
 
@@ -24,6 +25,7 @@ use futures_util::future::BoxFuture;
 pub use handles::*;
 pub use probe::Probe;
 pub use sizes::shallow_size;
+pub use traits::*;
 pub use values::*;
 
 use crate::api::typed::{

@@ -35,7 +35,7 @@ if lands then
   end
   put('meta', '%d %s %d %d %s %s', born + ttl + grace, id, born, born + ttl, load_micros, stamp)
   redis.call('HSET', key, version .. 'value', value)
-  remove('failed')
+  redis.call('HDEL', key, version .. 'failed', version .. 'unshared')
 end
 end_leases(owner, lands and start or 0)
 settle()

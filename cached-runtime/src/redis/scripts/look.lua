@@ -56,6 +56,7 @@ if claim ~= 'force' then
   end
   local lease = read_lease('lease')
   if now < lease.ends and lease.start ~= outdated then
+    if now < (tonumber(get('unshared')) or 0) then return reply('unshared') end
     local extra = read_lease('extra')
     if claim ~= 'extra' or now < extra.ends then
       -- With what tells a waiter whether the load that it awaited came to anything.

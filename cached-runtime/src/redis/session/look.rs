@@ -9,7 +9,6 @@ use super::overtaken::Held;
 use super::read::Found;
 use super::{Grant, Session, Waiting};
 use crate::base::clock::{self, Time};
-use crate::model::Entry;
 use crate::model::tokens::Moment;
 use crate::redis::format::{hex, millis, variant_hash};
 use crate::redis::lease::Lease;
@@ -60,7 +59,7 @@ impl Session {
                 Box::pin(both).await?
             };
             if let Some(found) = found {
-                answer = self.open(&found, deadline).await?.map(Answer::Value);
+                answer = self.open(&found, want, deadline).await?.map(Answer::Value);
             }
         }
         if !is_first && !self.local_tags.hold() {
@@ -118,15 +117,18 @@ impl Session {
             }
             let entry = match meta {
                 Some(meta) => {
-                    self.receive(meta, value, dependencies, (now, sent), deadline)
-                        .await?
+                    let found = self.receive(meta, value, dependencies, (now, sent), deadline);
+                    match found.await? {
+                        Some(found) => self.open(&found, want, deadline).await?,
+                        None => None,
+                    }
                 }
                 None => None,
             };
             match (&*verdict, entry) {
                 ("value", Some(entry)) => return Ok(Answer::Value(entry)),
                 ("value", None) => continue,
-                (_, expired) => self.expired = expired,
+                (_, expired) => self.expired = self.expired.take().or(expired),
             }
             if self.grant.is_some() {
                 self.subscription = None;
@@ -135,6 +137,8 @@ impl Session {
             match &*verdict {
                 "postponed" => return Ok(Answer::Postponed(span)),
                 "held" => {}
+                // Processes would otherwise take turns, and each wait for a value that never comes.
+                "unshared" => return Ok(Answer::Unavailable),
                 _ => return Ok(Answer::Missing),
             }
             let held = Held::read(start, &text);
@@ -146,15 +150,15 @@ impl Session {
         Err(Fault::unexpected())
     }
 
-    /// Opens the value of a reply, after fetching it if the reply has only its size.
+    /// The value of a reply, which is fetched if the reply has only its size.
     async fn receive(
-        &mut self,
+        &self,
         meta: Vec<u8>,
         value: Value,
         dependencies: Field,
         at: (u64, Time),
         deadline: &Deadline,
-    ) -> Result<Option<Entry>, Fault> {
+    ) -> Result<Option<Found>, Fault> {
         let value = match value {
             Value::BulkString(bytes) => Some(bytes),
             Value::Int(size) if size as usize <= self.fleet.limits.size => {
@@ -165,16 +169,12 @@ impl Session {
             }
             _ => None,
         };
-        self.open(
-            &Found {
-                meta,
-                value,
-                dependencies,
-                at,
-            },
-            deadline,
-        )
-        .await
+        Ok(Some(Found {
+            meta,
+            value,
+            dependencies,
+            at,
+        }))
     }
 
     async fn run_look(

@@ -56,7 +56,8 @@ pub(super) struct Session {
     has_looked: bool,
     /// Ids of values that this build cannot read.
     foreign: String,
-    /// Ids of values whose tags or dependencies have been invalidated.
+    /// Ids of values that are too old for this build, or whose tags or dependencies have been
+    /// invalidated.
     spent: String,
     expired: Option<Entry>,
     waiting: Option<Waiting>,
@@ -119,11 +120,8 @@ impl Session {
             && !fleet.backlog.covers(key, &self.tags)
     }
 
-    fn codec(&self) -> Codec {
-        self.spec
-            .hooks
-            .codec
-            .expect("a distributed function has a codec")
+    fn codec(&self) -> &Codec {
+        (self.spec.hooks.codec.as_ref()).expect("a distributed function has a codec")
     }
 
     fn stamp_text(&self) -> &str {

@@ -167,6 +167,7 @@ impl Session {
     pub(super) async fn open(
         &mut self,
         found: &Found,
+        want: Want,
         deadline: &Deadline,
     ) -> Result<Option<Entry>, Fault> {
         let meta = Meta::parse(&found.meta).ok_or_else(Fault::unexpected)?;
@@ -208,8 +209,9 @@ impl Session {
             dependencies = dependencies.and(trust, self.look_began.0, &self.registry);
         }
         let bytes = bytes.filter(|_| !matches!(list, Some(None)));
-        let Some(mut entry) = bytes.and_then(|bytes| self.codec().decode(bytes, self.fleet.limits))
-        else {
+        let (hooks, limits) = (&self.spec.hooks, self.fleet.limits);
+        let decode = |bytes: &Vec<u8>| self.codec().read(bytes, meta.fields, hooks.traits, limits);
+        let Some(mut entry) = bytes.and_then(decode) else {
             name(&mut self.foreign);
             self.count_bad_entry();
             return Ok(None);
@@ -221,15 +223,24 @@ impl Session {
             let [ahead, behind] = [time.saturating_sub(now + 1), (now + 1).saturating_sub(time)];
             ours + Duration::from_millis(ahead) - Duration::from_millis(behind)
         };
+        // The writer may be a build with a longer ttl.
+        let is_none = hooks.is_none.is_some_and(|is_none| is_none(entry.erased()));
+        let longest = self.spec.policy.draw_ttl(Some(self.ttl), is_none, || 1.0);
+        let expires = meta.expires.min(meta.born.saturating_add(millis(longest)));
         let life = Life {
             born: local(meta.born),
-            expires: local(meta.expires),
+            expires: local(expires),
             end: meta.end.map_or(Time::NEVER, local),
             load_time: meta.load_time.as_secs_f32(),
         };
         entry.meta_mut().set_life(life, &self.spec.policy);
         entry.meta_mut().set_redis_id(meta.id);
         entry.meta_mut().set_dependencies(dependencies);
+        if expires < meta.expires && now + 1 >= expires.saturating_add(millis(want.stale)) {
+            name(&mut self.spent);
+            self.expired = Some(entry);
+            return Ok(None);
+        }
         Ok(Some(entry))
     }
 
@@ -237,7 +248,7 @@ impl Session {
         if self.counters.bad_entries.add_one() {
             tracing::warn!(
                 function = &*self.spec.name,
-                "an entry in Redis cannot be read and counts as a miss; if the value's type has changed, raise `version`"
+                "an entry in Redis cannot be read as this build's type, and is loaded again; that is normal after a deploy that changes the type"
             );
         }
     }

@@ -1,9 +1,11 @@
+use std::fmt::Display;
 use std::time::Duration;
 
 use super::{LONG_LOAD, Session};
 use crate::base::clock::Time;
 use crate::base::policy::LONGEST_BACKOFF;
 use crate::model::Entry;
+use crate::model::codec::Encoded;
 use crate::model::tokens::Refusal;
 use crate::redis::format::{hex, life_in_redis, millis};
 use crate::redis::net::{Deadline, Fault, LARGE, Lane};
@@ -12,19 +14,18 @@ use crate::tier::{Claim, Commit, Release, Want};
 
 impl Session {
     /// `None`, and counted, for a value that Redis cannot hold.
-    pub(in crate::redis) fn encode(&self, entry: &Entry) -> Option<Vec<u8>> {
-        let bytes = self.codec().encode(entry, self.fleet.limits);
-        match &bytes {
-            Some(bytes) if bytes.len() > LARGE => self.expect_large_values(),
-            Some(_) => {}
-            None => self.count_unstorable(
-                "it is over `max_value_size` or `max_value_depth`, or its `Serialize` failed",
-            ),
+    pub(in crate::redis) fn encode(&self, entry: &Entry) -> Option<Encoded> {
+        let (traits, limits) = (self.spec.hooks.traits, self.fleet.limits);
+        let encoded = self.codec().write(entry.erased(), traits, limits);
+        match &encoded {
+            Ok(encoded) if encoded.bytes.len() > LARGE => self.expect_large_values(),
+            Ok(_) => {}
+            Err(cause) => self.count_unstorable(cause),
         }
-        bytes
+        encoded.ok()
     }
 
-    fn count_unstorable(&self, cause: &str) {
+    fn count_unstorable(&self, cause: impl Display) {
         if self.counters.unstorable.add_one() {
             let function = &*self.spec.name;
             tracing::warn!(function, "a value is not shared: {cause}");
@@ -60,12 +61,13 @@ impl Session {
         }
     }
 
-    /// Commits under the lease that was granted, and says whether the fence let it through.
+    /// Commits under the lease that was granted, and says whether the fence let it through. It takes
+    /// the bytes, so that they are freed as soon as the request has them.
     async fn store(
         &mut self,
         how: &str,
         entry: &mut Entry,
-        bytes: &[u8],
+        Encoded { bytes, fields }: Encoded,
         deadline: &Deadline,
     ) -> Result<bool, Fault> {
         let (life, id) = (entry.meta().life(), self.fleet.unique());
@@ -85,7 +87,7 @@ impl Session {
         let (granted, heard) = grant.at;
         let born = granted + millis(life.born - heard);
         let (ttl, grace) = life_in_redis(life.fresh_until() - life.born, self.spec.policy.grace());
-        let mut last_words = self.stamp_text().to_owned();
+        let mut last_words = format!("{} fields={}", self.stamp_text(), hex(fields));
         if life.end != Time::NEVER {
             last_words += &format!(" end={}", born + millis(life.end - life.born));
         }
@@ -124,7 +126,7 @@ impl Session {
                     "it is over the server's limit on a request; raise that, or lower `max_value_size` to it",
                 );
                 self.grant = Some(grant);
-                self.release_lease(Release::Revoked).await;
+                self.release_lease(Release::Unshared).await;
             }
             Err(_) => drop(grant),
         }
@@ -139,14 +141,14 @@ impl Session {
     }
 
     pub(super) async fn commit_load(&mut self, entry: &mut Entry) -> Commit {
-        let Some(bytes) = self.encode(entry) else {
-            self.release_lease(Release::Revoked).await;
+        let Some(encoded) = self.encode(entry) else {
+            self.release_lease(Release::Unshared).await;
             return Commit::Local;
         };
         let forced = self.grant.as_ref().is_some_and(|grant| grant.forced);
         let how = if forced { "refresh" } else { "load" };
         let deadline = Deadline::after(self.budget);
-        let stored = self.store(how, entry, &bytes, &deadline).await;
+        let stored = self.store(how, entry, encoded, &deadline).await;
         self.budget = deadline.left();
         match stored {
             Ok(true) => Commit::Stored,
@@ -160,7 +162,7 @@ impl Session {
     pub(in crate::redis) async fn overwrite(
         &mut self,
         entry: &mut Entry,
-        bytes: &[u8],
+        encoded: &Encoded,
         deadline: &Deadline,
     ) -> Result<bool, Fault> {
         self.lane = Lane::Change;
@@ -171,7 +173,7 @@ impl Session {
             let witness = self.witness.take();
             self.look_by(Want::new(Claim::Force), deadline).await?;
             self.witness = witness;
-            match self.store("set", entry, bytes, deadline).await {
+            match self.store("set", entry, encoded.clone(), deadline).await {
                 Ok(false) => {}
                 Err(Fault::TooLarge) => break,
                 stored => return stored,
@@ -188,6 +190,7 @@ impl Session {
             Release::Failed => "failed",
             Release::Dropped => "dropped",
             Release::Revoked => "revoked",
+            Release::Unshared => "unshared",
         };
         let shortest = self.spec.policy.backoff(0);
         let pauses = (millis(shortest), millis(shortest.max(LONGEST_BACKOFF)));
