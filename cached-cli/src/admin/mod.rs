@@ -12,6 +12,7 @@ use cached_runtime::__protocol::{Broadcast, Client, FleetOverride, Rule, Setting
 use cached_runtime::Error;
 use futures_util::future::try_join_all;
 
+use record::Dependency;
 pub use record::{HeldLease, Record, Stored};
 
 /// Hashes that are read at once.
