@@ -236,6 +236,21 @@ async fn requests_equal_calls_made_and_loads_equal_runs_of_the_body() {
 }
 
 #[tokio::test]
+async fn the_loads_that_come_by_themselves_start_at_zero() {
+    let (_, _guard) = observe();
+    let cache = Cache::<u8, u8, ()>::builder("unused").ttl(Duration::from_secs(60));
+    let _cache = cache.strategy("swr").build().unwrap();
+    let scrape = Scrape::now();
+    for cause in ["miss", "stale"] {
+        for result in ["ok", "error", "timeout", "panic"] {
+            let series =
+                format!("cache_loads_total{{function=unused,cause={cause},result={result}}}");
+            assert_eq!(scrape.sum(&series), 0.0);
+        }
+    }
+}
+
+#[tokio::test]
 async fn hits_are_published_without_a_call_of_stats() {
     #[stampede_cached(name = "unasked", ttl = "1h")]
     async fn get() {}

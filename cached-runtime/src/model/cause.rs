@@ -12,6 +12,31 @@ pub enum Cause {
     Overdue,
 }
 
+#[cfg(feature = "export")]
+impl Cause {
+    /// In the order of their discriminants.
+    pub(crate) const ALL: [Self; 6] = [
+        Self::Miss,
+        Self::Refresh,
+        Self::Warm,
+        Self::Early,
+        Self::Stale,
+        Self::Overdue,
+    ];
+
+    /// Its label in the metrics.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Miss => "miss",
+            Self::Refresh => "refresh",
+            Self::Warm => "warm",
+            Self::Early => "early",
+            Self::Stale => "stale",
+            Self::Overdue => "overdue",
+        }
+    }
+}
+
 /// How a load ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum LoadResult {
@@ -20,4 +45,27 @@ pub(crate) enum LoadResult {
     Timeout,
     Panic,
     Dropped,
+}
+
+#[cfg(feature = "export")]
+impl LoadResult {
+    /// In the order of their discriminants.
+    pub(crate) const ALL: [Self; 5] = [
+        Self::Ok,
+        Self::Error,
+        Self::Timeout,
+        Self::Panic,
+        Self::Dropped,
+    ];
+
+    /// Its label in the metrics.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Ok => "ok",
+            Self::Error => "error",
+            Self::Timeout => "timeout",
+            Self::Panic => "panic",
+            Self::Dropped => "dropped",
+        }
+    }
 }

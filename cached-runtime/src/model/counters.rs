@@ -4,6 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+#[cfg(feature = "export")]
+use super::series::{Metric, Series};
 use super::{Cause, LoadResult, Stats};
 use crate::base::Source;
 use crate::base::clock::Time;
@@ -38,10 +40,6 @@ impl Count {
 #[cfg(feature = "export")]
 pub(crate) use cached_redis::ERRORS as REDIS_ERRORS;
 
-/// How many of a function's counts are carried over to the metrics.
-#[cfg(feature = "export")]
-pub(crate) const EXPORTED_COUNTS: usize = 10;
-
 // What every miss writes comes first, so that it takes few cache lines.
 #[derive(Default)]
 #[repr(C)]
@@ -70,9 +68,12 @@ pub(crate) struct Counters {
     pub(crate) redis_streak: std::sync::atomic::AtomicU8,
     /// What the metrics have been told so far.
     #[cfg(feature = "export")]
-    pub(crate) exported: parking_lot::Mutex<Option<[u64; EXPORTED_COUNTS]>>,
+    pub(crate) exported: parking_lot::Mutex<Vec<u64>>,
     #[cfg(feature = "export")]
-    timings: super::series::Timings,
+    ended_loads: [[Count; LoadResult::ALL.len()]; Cause::ALL.len()],
+    /// The histograms of load times and of waits. They are kept, since making one allocates.
+    #[cfg(feature = "export")]
+    histograms: std::sync::OnceLock<Box<[Series; 2]>>,
 }
 
 impl Counters {
@@ -98,9 +99,18 @@ impl Counters {
     #[inline]
     pub(crate) fn record_wait(&self, since: Time) {
         #[cfg(feature = "export")]
-        if super::series::is_heard() {
-            self.timings.record_wait(&self.name, since.elapsed());
-        }
+        self.histograms()[1].record(since.elapsed().as_secs_f64());
+    }
+
+    #[cfg(feature = "export")]
+    fn histograms(&self) -> &[Series; 2] {
+        let series = |metric| Series::new(metric, Some(("function", &self.name)), &[]);
+        (self.histograms).get_or_init(|| Box::new([Metric::LoadTime, Metric::WaitTime].map(series)))
+    }
+
+    #[cfg(feature = "export")]
+    pub(crate) fn ended_loads(&self, cause: Cause, result: LoadResult) -> &Count {
+        &self.ended_loads[cause as usize][result as usize]
     }
 
     pub(crate) fn record_queue_wait(&self, wait: Duration) {
@@ -183,6 +193,9 @@ impl Drop for LoadRecord<'_> {
         load_errors.add((!matches!(result, LoadResult::Ok | LoadResult::Dropped)).into());
         tracing::trace!(function = &**name, ?cause, ?result, ?took, "load ended");
         #[cfg(feature = "export")]
-        self.counters.timings.record_load(name, cause, result, took);
+        {
+            self.counters.ended_loads(cause, result).add(1);
+            self.counters.histograms()[0].record(took.as_secs_f64());
+        }
     }
 }

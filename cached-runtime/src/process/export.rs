@@ -1,5 +1,5 @@
-//! Carries the counts over to the metrics. A hit must not touch a recorder, so a thread does that in
-//! rounds, and most rounds tell only what has changed.
+//! Carries the counts over to the metrics. A call must not wait for a recorder to count it, so a
+//! thread does that in rounds, and most rounds tell only what has changed.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Once};
@@ -10,31 +10,17 @@ use parking_lot::Mutex;
 
 use super::Process;
 use crate::engine::Engine;
-use crate::model::Stats;
-use crate::model::counters::{EXPORTED_COUNTS, REDIS_ERRORS};
+use crate::model::counters::REDIS_ERRORS;
 use crate::model::series::{self, Labels, Metric, Series, Subject};
+use crate::model::{Cause, LoadResult, OriginStats};
 
 const SHORTEST_REST: Duration = Duration::from_millis(250);
 const LONGEST_REST: Duration = Duration::from_secs(5);
 /// The thread rests this many times as long as it has worked.
 const REST_PER_WORK: u32 = 100;
-/// How often every series is told again, for an exporter that forgets those which stand still.
+/// How often every series is told again, for a recorder that came late or forgets those which stand
+/// still.
 const FULL_ROUND_EVERY: Duration = Duration::from_secs(30);
-
-type Count = (Metric, Labels<'static>, fn(&Stats) -> u64);
-
-const COUNTS: [Count; EXPORTED_COUNTS] = [
-    (Metric::Requests, &[("result", "hit")], |s| s.hits),
-    (Metric::Requests, &[("result", "miss")], |s| s.misses),
-    (Metric::Requests, &[("result", "stale")], |s| s.stale_served),
-    (Metric::LoadedKeys, &[], |s| s.loaded_keys),
-    (Metric::DroppedLoads, &[], |s| s.dropped_loads),
-    (Metric::QueueWait, &[], |s| s.queue_wait.as_micros() as u64),
-    (Metric::Coalesced, &[], |s| s.coalesced),
-    (Metric::Evictions, &[], |s| s.evictions),
-    (Metric::BadEntries, &[], |s| s.bad_entries),
-    (Metric::Unstorable, &[], |s| s.unstorable),
-];
 
 pub(super) fn start() {
     static STARTED: Once = Once::new();
@@ -49,45 +35,23 @@ pub(super) fn start() {
 }
 
 fn run() {
-    // A test that is built with `--all-features` has not asked for metrics.
-    let mut may_warn = !cfg!(all(
-        feature = "testing",
-        feature = "metrics-024",
-        feature = "opentelemetry"
-    ));
-    let mut rest = SHORTEST_REST;
-    let mut last_full: Option<(Instant, usize)> = None;
+    let (mut rest, mut next_full) = (SHORTEST_REST, Instant::now());
     loop {
         std::thread::sleep(rest);
-        let (began, recorders) = (Instant::now(), series::recorders());
-        let is_full =
-            last_full.is_none_or(|(at, then)| then != recorders || began >= at + FULL_ROUND_EVERY);
+        let began = Instant::now();
+        let is_full = began >= next_full;
         if is_full {
-            last_full = Some((began, recorders));
+            next_full = began + FULL_ROUND_EVERY;
         }
-        let has_calls = round(is_full);
+        publish(is_full);
         rest = (began.elapsed() * REST_PER_WORK).clamp(SHORTEST_REST, LONGEST_REST);
-        if has_calls && may_warn && series::recorders() == 0 {
-            may_warn = false;
-            tracing::warn!(
-                "no metrics recorder was found, so counts are being lost; install one before the \
-                 first cached call, and turn on the feature for its kind: `metrics` for version \
-                 0.25 of that crate, `metrics-024` for 0.24, or `opentelemetry` for version 0.33's \
-                 global meter"
-            );
-        }
     }
 }
 
-/// Tells every series, now.
-pub(super) fn publish() {
-    round(true);
-}
-
-/// Says whether any cache has had a call.
-fn round(is_full: bool) -> bool {
+/// Tells the recorders every series, or else those that have changed.
+pub(super) fn publish(is_full: bool) {
     // One round at a time, or an older reading could be told after a newer one. No call takes this.
-    static TOLD: Mutex<Option<Told>> = Mutex::new(None);
+    static TOLD: Mutex<Option<Gauges>> = Mutex::new(None);
     let processes = [Process::global().clone()].into_iter();
     #[cfg(feature = "testing")]
     let processes = processes.chain(super::testing::all_isolated());
@@ -96,132 +60,127 @@ fn round(is_full: bool) -> bool {
     let engines: Vec<_> = processes.iter().flat_map(|it| it.engines()).collect();
 
     let mut told = TOLD.lock();
-    let Told { functions, origins } = told.get_or_insert_default();
-    series::next_round();
     if is_full {
         series::describe();
     }
-    for stats in processes.iter().flat_map(|it| it.origin_stats()) {
-        let [limit, running, queued, failing] = origins.of(&stats.name.into());
-        *limit += stats.max_loads as f64;
-        *running += stats.running_loads as f64;
-        *queued += stats.queued_loads as f64;
-        *failing = failing.max(u8::from(stats.failing).into());
+    let gauges = Gauges::default();
+    let mut round = Round { is_full, gauges };
+    engines.iter().for_each(|engine| round.function(engine));
+    let origins: Vec<_> = processes.iter().flat_map(|it| it.origin_stats()).collect();
+    for origin in &origins {
+        round.origin(Some(("origin", &origin.name.as_str().into())), origin);
     }
-    origins.tell("origin", ORIGIN_GAUGES, is_full);
-    if origins.0.is_empty() {
+    if origins.is_empty() {
         // So that a missing series always means a missing exporter.
-        for metric in ORIGIN_GAUGES {
-            tell(metric, None, &[], 0.0);
-        }
+        round.origin(None, &OriginStats::default());
     }
-
-    // After those gauges, by which a recorder that has no size shows itself.
-    let takes_gauges = series::may_be_heard();
-    let mut has_calls = false;
-    for engine in &engines {
-        let stats = tell_counts(engine, is_full);
-        has_calls |= stats.hits + stats.misses + stats.loads > 0;
-        if !takes_gauges {
-            continue;
-        }
-        let [running, queued, waiters, entries, oldest] = functions.of(&engine.spec.name);
-        *running += stats.active_flights as f64;
-        *queued += stats.queued_loads as f64;
-        *waiters += stats.waiters as f64;
-        *entries += stats.entries as f64;
-        *oldest = oldest.max(stats.oldest_flight.unwrap_or_default().as_secs_f64());
-    }
-    functions.tell("function", FUNCTION_GAUGES, is_full);
-    tell_redis(&processes);
-    has_calls
+    processes.iter().for_each(|process| round.health(process));
+    *told = Some(round.tell_gauges(told.take().unwrap_or_default()));
 }
 
-fn tell(metric: Metric, subject: Subject<'_>, labels: Labels<'_>, value: f64) {
-    Series::new(metric, subject, labels).record(value);
+type Gauges = HashMap<(Metric, Option<(&'static str, Arc<str>)>), f64>;
+
+/// Counters are told as they are read. Gauges are gathered first, since namesakes share a series.
+struct Round {
+    is_full: bool,
+    gauges: Gauges,
 }
 
-fn tell_counts(engine: &Engine, is_full: bool) -> Stats {
-    let stats = engine.counts();
-    let now = COUNTS.map(|(_, _, read)| read(&stats));
-    let before = engine.counters.exported.lock().replace(now);
-    for (index, (metric, labels, _)) in COUNTS.iter().enumerate() {
-        let growth = now[index] - before.map_or(0, |before| before[index]);
-        if growth > 0 || is_full || before.is_none() {
-            let function = Some(("function", &engine.spec.name));
-            tell(*metric, function, labels, growth as f64);
-        }
-    }
-    stats
-}
-
-fn tell_redis(processes: &[Arc<Process>]) {
-    let tiers = processes.iter().filter_map(|process| process.env.tier());
-    let healths: Vec<_> = tiers.map(|tier| tier.health()).collect();
-    if healths.is_empty() {
-        return;
-    }
-    let is_open = healths.iter().any(|health| health.breaker_open);
-    tell(Metric::BreakerOpen, None, &[], u8::from(is_open).into());
-    let pending: usize = healths.iter().map(|health| health.pending_changes).sum();
-    tell(Metric::PendingInvalidations, None, &[], pending as f64);
-    for (kind, count) in &REDIS_ERRORS {
-        let growth = count.swap(0, Relaxed) as f64;
-        tell(Metric::RedisErrors, None, &[("kind", kind)], growth);
-    }
-}
-
-const FUNCTION_GAUGES: [Metric; 5] = [
-    Metric::RunningLoads,
-    Metric::QueuedLoads,
-    Metric::Waiters,
-    Metric::Entries,
-    Metric::OldestLoad,
-];
-
-const ORIGIN_GAUGES: [Metric; 4] = [
-    Metric::OriginLimit,
-    Metric::OriginRunning,
-    Metric::OriginQueued,
-    Metric::OriginFailing,
-];
-
-#[derive(Default)]
-struct Told {
-    functions: Gauges<5>,
-    origins: Gauges<4>,
-}
-
-/// Gauges by name, since namesakes share their series.
-#[derive(Default)]
-struct Gauges<const N: usize>(HashMap<Arc<str>, Readings<N>>);
-
-#[derive(Default)]
-struct Readings<const N: usize> {
-    told: Option<[f64; N]>,
-    /// `None` until this round has met the name.
-    now: Option<[f64; N]>,
-}
-
-impl<const N: usize> Gauges<N> {
-    fn of(&mut self, name: &Arc<str>) -> &mut [f64; N] {
-        let readings = self.0.entry(name.clone()).or_default();
-        readings.now.get_or_insert([0.0; N])
-    }
-
-    /// A recorder keeps a gauge's last reading, so a name that has gone is told as zeros. A dropped
-    /// `Cache` would otherwise look stuck for ever.
-    fn tell(&mut self, label: &'static str, metrics: [Metric; N], is_full: bool) {
-        self.0.retain(|name, Readings { told, now }| {
-            let values = now.unwrap_or([0.0; N]);
-            let before = told.replace(values).filter(|_| !is_full);
-            for (index, metric) in metrics.into_iter().enumerate() {
-                if before.is_none_or(|before| before[index] != values[index]) {
-                    tell(metric, Some((label, name)), &[], values[index]);
-                }
+impl Round {
+    fn function(&mut self, engine: &Engine) {
+        let (stats, function) = (engine.counts(), Some(("function", &engine.spec.name)));
+        // What each counter was last told, in the order of the calls below.
+        let mut exported = engine.counters.exported.lock();
+        let (is_full, mut place) = (self.is_full || exported.is_empty(), 0);
+        let mut count_if = |starts_at_zero, metric, labels: Labels<'_>, total: u64| {
+            if place == exported.len() {
+                exported.push(0);
             }
-            now.take().is_some()
-        });
-        self.0.shrink_to(2 * self.0.len());
+            let growth = total.saturating_sub(exported[place]);
+            exported[place] += growth;
+            place += 1;
+            if growth > 0 || (is_full && (starts_at_zero || total > 0)) {
+                Series::new(metric, function, labels).record(growth as f64);
+            }
+        };
+        // `rate` misses a counter's first step unless it has seen it at zero. So those of the causes
+        // that come by themselves start there; all would be too many series.
+        for cause in Cause::ALL {
+            let is_expected = match cause {
+                Cause::Miss => true,
+                Cause::Early => engine.spec.policy.beta > 0.0,
+                Cause::Stale => !engine.spec.policy.stale.is_zero(),
+                _ => false,
+            };
+            for result in LoadResult::ALL {
+                let labels = [("cause", cause.name()), ("result", result.name())];
+                let total = engine.counters.ended_loads(cause, result).get();
+                count_if(is_expected, Metric::Loads, &labels, total);
+            }
+        }
+        let mut count = |metric, labels: Labels<'_>, total| count_if(true, metric, labels, total);
+        count(Metric::Requests, &[("result", "hit")], stats.hits);
+        count(Metric::Requests, &[("result", "miss")], stats.misses);
+        count(Metric::Requests, &[("result", "stale")], stats.stale_served);
+        count(Metric::LoadedKeys, &[], stats.loaded_keys);
+        count(Metric::DroppedLoads, &[], stats.dropped_loads);
+        count(Metric::QueueWait, &[], stats.queue_wait.as_micros() as u64);
+        count(Metric::Coalesced, &[], stats.coalesced);
+        count(Metric::Evictions, &[], stats.evictions);
+        count(Metric::BadEntries, &[], stats.bad_entries);
+        count(Metric::Unstorable, &[], stats.unstorable);
+
+        self.sum(Metric::RunningLoads, function, stats.active_flights);
+        self.sum(Metric::QueuedLoads, function, stats.queued_loads);
+        self.sum(Metric::Waiters, function, stats.waiters);
+        self.sum(Metric::Entries, function, stats.entries);
+        let oldest = stats.oldest_flight.unwrap_or_default();
+        self.max(Metric::OldestLoad, function, oldest.as_secs_f64());
+    }
+
+    fn origin(&mut self, origin: Subject<'_>, stats: &OriginStats) {
+        self.sum(Metric::OriginLimit, origin, stats.max_loads);
+        self.sum(Metric::OriginRunning, origin, stats.running_loads);
+        self.sum(Metric::OriginQueued, origin, stats.queued_loads);
+        self.max(Metric::OriginFailing, origin, stats.failing.into());
+    }
+
+    fn health(&mut self, process: &Process) {
+        let Some(health) = process.env.tier().map(|tier| tier.health()) else {
+            return;
+        };
+        self.max(Metric::BreakerOpen, None, health.breaker_open.into());
+        self.sum(Metric::PendingInvalidations, None, health.pending_changes);
+        for (kind, count) in &REDIS_ERRORS {
+            let growth = count.swap(0, Relaxed) as f64;
+            Series::new(Metric::RedisErrors, None, &[("kind", kind)]).record(growth);
+        }
+    }
+
+    fn gauge(&mut self, metric: Metric, subject: Subject<'_>) -> &mut f64 {
+        let subject = subject.map(|(label, name)| (label, name.clone()));
+        self.gauges.entry((metric, subject)).or_default()
+    }
+
+    fn sum(&mut self, metric: Metric, subject: Subject<'_>, value: usize) {
+        *self.gauge(metric, subject) += value as f64;
+    }
+
+    fn max(&mut self, metric: Metric, subject: Subject<'_>, value: f64) {
+        let gauge = self.gauge(metric, subject);
+        *gauge = gauge.max(value);
+    }
+
+    /// A recorder keeps a gauge's last reading, so one that has gone is told as zero. A dropped
+    /// `Cache` would otherwise look stuck for ever.
+    fn tell_gauges(self, before: Gauges) -> Gauges {
+        let is_news = |(key, value): &(_, &f64)| self.is_full || before.get(*key) != Some(value);
+        let gone = before.keys().filter(|key| !self.gauges.contains_key(*key));
+        let news = self.gauges.iter().filter(is_news);
+        for ((metric, subject), value) in news.chain(gone.map(|key| (key, &0.0))) {
+            let subject = subject.as_ref().map(|(label, name)| (*label, name));
+            Series::new(*metric, subject, &[]).record(*value);
+        }
+        self.gauges
     }
 }

@@ -7,6 +7,6 @@ use crate::model::Stats;
 pub fn stats() -> Vec<Stats> {
     let process = Process::current();
     #[cfg(feature = "export")]
-    super::export::publish();
+    super::export::publish(true);
     Stats::by_name(process.engines().iter().map(|engine| engine.stats()))
 }

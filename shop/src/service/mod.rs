@@ -11,7 +11,7 @@ use std::time::Duration;
 
 use anyhow::ensure;
 use axum::serve::ListenerExt;
-use metrics_exporter_prometheus::PrometheusBuilder;
+use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::timeout;
@@ -54,6 +54,14 @@ fn ttl() -> Duration {
     *TTL.get().expect("the ttl is set at start-up")
 }
 
+/// Without this, the recorder keeps every histogram sample until the next scrape.
+async fn keep_up(prometheus: PrometheusHandle) {
+    loop {
+        tokio::time::sleep(Duration::from_secs(5)).await;
+        prometheus.run_upkeep();
+    }
+}
+
 /// Prints the address of its listener once it is ready, and serves until SIGTERM.
 #[tokio::main]
 pub async fn run(options: Options) -> anyhow::Result<()> {
@@ -61,6 +69,7 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
     let prometheus = PrometheusBuilder::new()
         .set_buckets(&[0.001, 0.01, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 10.0])?
         .install_recorder()?;
+    tokio::spawn(keep_up(prometheus.clone()));
     let catalogue = Catalogue::connect(options.cache, &options.database, &options.redis).await?;
     if let Some(last) = options.warm {
         let is_attribute = options.cache == CacheKind::Attribute;

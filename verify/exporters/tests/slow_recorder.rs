@@ -12,14 +12,12 @@ static THREADS: Mutex<Vec<String>> = Mutex::new(Vec::new());
 /// The recorder hangs on the function `stuck` while the test holds this.
 static GATE: RwLock<()> = RwLock::new(());
 static HUNG: AtomicUsize = AtomicUsize::new(0);
+static HAS_LOADED: AtomicBool = AtomicBool::new(false);
 static SAW_REDIS_ERRORS: AtomicBool = AtomicBool::new(false);
 /// The load that hangs keeps one permit.
 static DB: Origin = Origin::new("postgres", 2);
 
-/// With no size and no handles, it could not be told from having no recorder.
-struct Hanging {
-    _size: u8,
-}
+struct Hanging;
 
 fn visit(key: &Key) {
     let thread = std::thread::current().name().unwrap_or_default().to_owned();
@@ -27,8 +25,9 @@ fn visit(key: &Key) {
     THREADS.lock().unwrap().push(thread);
     SAW_REDIS_ERRORS.fetch_or(key.name() == "cache_redis_errors_total", SeqCst);
     let is_stuck = key.labels().any(|label| label.value() == "stuck");
-    let is_first_load = key.labels().any(|label| label.value() == "warm");
-    if is_stuck && (is_exporter || is_first_load) {
+    let is_first_load =
+        || key.name() == "cache_load_duration_seconds" && !HAS_LOADED.swap(true, SeqCst);
+    if is_stuck && (is_exporter || is_first_load()) {
         HUNG.fetch_add(1, SeqCst);
         drop(GATE.read());
     }
@@ -64,7 +63,7 @@ fn cache(name: &str) -> Cache<u32, u32, ()> {
 
 #[test]
 fn a_recorder_that_hangs_holds_up_no_other_call_and_never_runs_on_the_redis_thread() {
-    metrics::set_global_recorder(Hanging { _size: 0 }).unwrap();
+    metrics::set_global_recorder(Hanging).unwrap();
     let (redis, callers, warmer) = (Redis::start(), runtime(), runtime());
     let config = Config::new().redis(redis.url()).timeout(PATIENCE);
     callers.block_on(config.install()).unwrap();

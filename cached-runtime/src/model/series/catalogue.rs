@@ -10,7 +10,7 @@ pub(super) enum Kind {
 
 macro_rules! catalogue {
     ($($metric:ident: $kind:ident, $name:literal, $help:literal;)*) => {
-        #[derive(Clone, Copy, PartialEq, Eq)]
+        #[derive(Clone, Copy, PartialEq, Eq, Hash)]
         pub(crate) enum Metric {
             $($metric,)*
         }

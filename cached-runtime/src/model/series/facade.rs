@@ -2,37 +2,12 @@
 
 macro_rules! backend {
     ($metrics:ident) => {
-        use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-
-        use ::$metrics::{IntoF64, Label, Level, Metadata, with_recorder};
+        use ::$metrics::{Label, Level, Metadata, with_recorder};
 
         use crate::model::series::catalogue::{Kind, Metric};
-        use crate::model::series::{Labels, Subject, TOOK_SAMPLE};
+        use crate::model::series::{Labels, Subject};
 
         static METADATA: Metadata<'static> = Metadata::new("cached_runtime", Level::INFO, None);
-        static WAS_READ: AtomicBool = AtomicBool::new(false);
-
-        /// A gauge's value. The facade converts it only if there is a recorder to take it.
-        struct Reading(f64);
-
-        impl IntoF64 for Reading {
-            fn into_f64(self) -> f64 {
-                WAS_READ.store(true, Relaxed);
-                self.0
-            }
-        }
-
-        /// The same for a histogram, which may be a thread's own recorder's.
-        struct Sample(f64);
-
-        impl IntoF64 for Sample {
-            fn into_f64(self) -> f64 {
-                if !TOOK_SAMPLE.load(Relaxed) {
-                    TOOK_SAMPLE.store(true, Relaxed);
-                }
-                self.0
-            }
-        }
 
         /// No handle is kept with it, since the recorder may be installed at any time.
         pub(in crate::model::series) struct Key(::$metrics::Key);
@@ -49,8 +24,8 @@ macro_rules! backend {
                 let key = &self.0;
                 with_recorder(|to| match metric.kind() {
                     Kind::Counter => to.register_counter(key, &METADATA).increment(value as u64),
-                    Kind::Gauge => to.register_gauge(key, &METADATA).set(Reading(value)),
-                    Kind::Histogram => to.register_histogram(key, &METADATA).record(Sample(value)),
+                    Kind::Gauge => to.register_gauge(key, &METADATA).set(value),
+                    Kind::Histogram => to.register_histogram(key, &METADATA).record(value),
                 });
             }
 
@@ -63,12 +38,6 @@ macro_rules! backend {
                         Kind::Histogram => to.describe_histogram(name, None, help),
                     });
                 }
-            }
-
-            /// The facade does not say. What it uses in place of a recorder has no size, and reads
-            /// no value.
-            pub(crate) fn is_installed() -> bool {
-                WAS_READ.load(Relaxed) || with_recorder(|recorder| size_of_val(recorder) > 0)
             }
         }
     };

@@ -83,9 +83,4 @@ impl Attributes {
     pub(super) fn describe() {
         Instruments::current();
     }
-
-    /// The API does not say. What it uses in place of a provider has no size.
-    pub(super) fn is_installed() -> bool {
-        size_of_val(&*global::meter_provider()) > 0
-    }
 }

@@ -8,36 +8,15 @@ mod catalogue;
 mod facade;
 #[cfg(feature = "opentelemetry")]
 mod meter;
-mod timings;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 pub(crate) use catalogue::Metric;
-pub(super) use timings::Timings;
 
 /// The label that names a function or an origin.
 pub(crate) type Subject<'a> = Option<(&'static str, &'a Arc<str>)>;
 /// The labels whose values are the library's own words.
 pub(crate) type Labels<'a> = &'a [(&'static str, &'static str)];
-
-static TOOK_SAMPLE: AtomicBool = AtomicBool::new(false);
-static ROUND: AtomicU64 = AtomicU64::new(1);
-
-/// Whether what a miss records could reach anyone.
-pub(super) fn is_heard() -> bool {
-    TOOK_SAMPLE.load(Relaxed) || recorders() > 0
-}
-
-/// A provider of OpenTelemetry that has no size cannot show itself, so it is told what costs little.
-pub(crate) fn may_be_heard() -> bool {
-    cfg!(feature = "opentelemetry") || is_heard()
-}
-
-/// Has each function offer a sample again, in case a recorder has come that shows itself only so.
-pub(crate) fn next_round() {
-    ROUND.fetch_add(1, Relaxed);
-}
 
 macro_rules! backends {
     ($($feature:literal => $field:ident: $backend:ty,)*) => {
@@ -64,12 +43,6 @@ macro_rules! backends {
         /// Gives the recorders each metric's help.
         pub(crate) fn describe() {
             $(#[cfg(feature = $feature)] <$backend>::describe();)*
-        }
-
-        /// For how many of the backends the application has installed a recorder.
-        pub(crate) fn recorders() -> usize {
-            let installed: &[bool] = &[$(#[cfg(feature = $feature)] <$backend>::is_installed(),)*];
-            installed.iter().filter(|is_installed| **is_installed).count()
         }
     };
 }
