@@ -12,7 +12,7 @@ use syn::{
     parse_quote_spanned,
 };
 
-use crate::reads::reads;
+use crate::reads::{Bindings, find_read};
 use crate::{cfg, neighbours, rename, types};
 
 pub(crate) struct Function {
@@ -142,6 +142,11 @@ impl Function {
             .iter()
             .find(|argument| argument.names.contains(name))
     }
+
+    /// Where `expression` reads an argument.
+    pub(crate) fn find_read_in(&self, expression: &Expr) -> Option<Span> {
+        (self.arguments.iter()).find_map(|argument| argument.find_read_in(expression))
+    }
 }
 
 /// Removes what a `cfg` has turned off, and gives the names that it would have bound.
@@ -252,9 +257,11 @@ impl Argument {
         self.names.iter().any(|name| names.contains(name))
     }
 
-    /// As [`Self::is_read_by`], but not for a function or an inner binding of the same name.
-    pub(crate) fn is_surely_read_by(&self, expression: &Expr) -> bool {
-        self.names.iter().any(|name| reads(expression, name))
+    /// Stricter than [`Self::is_read_by`]: a function or an inner binding of the same name is no read.
+    pub(crate) fn find_read_in(&self, expression: &Expr) -> Option<Span> {
+        self.names
+            .iter()
+            .find_map(|name| find_read(expression, name))
     }
 
     pub(crate) fn is_read_by(&self, expression: &impl ToTokens) -> bool {
@@ -272,30 +279,5 @@ fn receiver_type(receiver: &Receiver) -> Type {
         }
         ReceiverKind::Typed(_, ty) => Type::clone(ty),
         _ => parse_quote_spanned!(span=> Self),
-    }
-}
-
-/// The names in a pattern, each once.
-#[derive(Default)]
-struct Bindings(Vec<PatIdent>);
-
-impl Bindings {
-    fn of(pattern: &Pat) -> Self {
-        let mut bindings = Self::default();
-        bindings.visit_pat(pattern);
-        bindings
-    }
-
-    fn names(&self) -> impl Iterator<Item = Ident> {
-        self.0.iter().map(|binding| binding.ident.clone())
-    }
-}
-
-impl Visit<'_> for Bindings {
-    fn visit_pat_ident(&mut self, binding: &PatIdent) {
-        if self.names().all(|name| name != binding.ident) {
-            self.0.push(binding.clone());
-        }
-        syn::visit::visit_pat_ident(self, binding);
     }
 }

@@ -3,40 +3,39 @@
 //! [`mentions`] may say yes too often, which is harmless where it only brings a name into scope. A
 //! `ttl` changes its meaning by the answer.
 
+use proc_macro2::Span;
 use quote::ToTokens;
 use syn::punctuated::Punctuated;
+use syn::spanned::Spanned;
 use syn::visit::{self, Visit};
 use syn::{Arm, Block, Expr, Ident, Item, Macro, Pat, PatIdent, Stmt, Token};
 
 use crate::options::as_ident;
 use crate::rename::mentions;
 
-/// A name that is called, as in `config()`, is taken for a function.
-pub(crate) fn reads(expression: &Expr, name: &Ident) -> bool {
-    let mut search = Search { name, found: false };
+/// The first place where `expression` reads `name`. A name that is called, as in `config()`, is taken
+/// for a function.
+pub(crate) fn find_read(expression: &Expr, name: &Ident) -> Option<Span> {
+    let mut search = Search { name, found: None };
     search.visit_expr(expression);
     search.found
 }
 
 struct Search<'a> {
     name: &'a Ident,
-    found: bool,
+    found: Option<Span>,
 }
 
 impl Search<'_> {
-    fn is_bound_by(&self, pattern: &Pat) -> bool {
-        struct Binding<'a>(&'a Ident, bool);
-
-        impl Visit<'_> for Binding<'_> {
-            fn visit_pat_ident(&mut self, binding: &PatIdent) {
-                self.1 |= binding.ident == *self.0;
-                visit::visit_pat_ident(self, binding);
-            }
+    /// For tokens that are no more than a name, or that cannot be parsed.
+    fn look_at(&mut self, tokens: impl ToTokens) {
+        if mentions(tokens.to_token_stream(), self.name) {
+            self.found.get_or_insert(tokens.span());
         }
+    }
 
-        let mut binding = Binding(self.name, false);
-        binding.visit_pat(pattern);
-        binding.1
+    fn is_bound_by(&self, pattern: &Pat) -> bool {
+        Bindings::of(pattern).names().any(|it| it == *self.name)
     }
 
     /// Whether a `let` in this condition binds the name.
@@ -51,7 +50,7 @@ impl Search<'_> {
 
 impl Visit<'_> for Search<'_> {
     fn visit_expr(&mut self, expression: &Expr) {
-        self.found |= as_ident(expression) == Some(self.name);
+        self.look_at(as_ident(expression));
         match expression {
             Expr::Call(call) if as_ident(&call.func).is_some() => {
                 call.args
@@ -92,10 +91,35 @@ impl Visit<'_> for Search<'_> {
     fn visit_macro(&mut self, invocation: &Macro) {
         match invocation.parse_body_with(Punctuated::<Expr, Token![,]>::parse_terminated) {
             Ok(arguments) => arguments.iter().for_each(|argument| match argument {
-                Expr::Lit(text) => self.found |= mentions(text.to_token_stream(), self.name),
+                Expr::Lit(text) => self.look_at(text),
                 _ => self.visit_expr(argument),
             }),
-            Err(_) => self.found |= mentions(invocation.tokens.clone(), self.name),
+            Err(_) => self.look_at(&invocation.tokens),
         }
+    }
+}
+
+/// The names in a pattern, each once.
+#[derive(Default)]
+pub(crate) struct Bindings(pub(crate) Vec<PatIdent>);
+
+impl Bindings {
+    pub(crate) fn of(pattern: &Pat) -> Self {
+        let mut bindings = Self::default();
+        bindings.visit_pat(pattern);
+        bindings
+    }
+
+    pub(crate) fn names(&self) -> impl Iterator<Item = Ident> {
+        self.0.iter().map(|binding| binding.ident.clone())
+    }
+}
+
+impl Visit<'_> for Bindings {
+    fn visit_pat_ident(&mut self, binding: &PatIdent) {
+        if self.names().all(|name| name != binding.ident) {
+            self.0.push(binding.clone());
+        }
+        visit::visit_pat_ident(self, binding);
     }
 }

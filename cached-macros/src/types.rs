@@ -52,10 +52,12 @@ pub(crate) fn referent(ty: &Type) -> Option<&Type> {
     }
 }
 
-/// Whether this is `&[T]`, `Vec<T>` or `&Vec<T>`.
-pub(crate) fn is_list(ty: &Type) -> bool {
-    let list = referent(ty).unwrap_or(ty);
-    matches!(bare(list), Type::Slice(_)) || inside("Vec", list).is_some()
+/// The `T` of `&[T]`, `Vec<T>` or `&Vec<T>`.
+pub(crate) fn item_of_list(ty: &Type) -> Option<&Type> {
+    match bare(referent(ty).unwrap_or(ty)) {
+        Type::Slice(slice) => Some(&slice.elem),
+        list => inside("Vec", list),
+    }
 }
 
 /// Whether this type is sure to be `Serialize`, so that no error needs wording for it.

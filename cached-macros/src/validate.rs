@@ -4,7 +4,6 @@
 use proc_macro2::Span;
 use quote::ToTokens;
 use syn::ext::IdentExt;
-use syn::visit::{self, Visit};
 use syn::{Error, Expr, Ident, Lit, Result, Type};
 
 use crate::function::{Argument, Function, Kind};
@@ -272,31 +271,13 @@ fn expressions(options: &Options, function: &Function) -> Result<()> {
         r#"`name` is empty; write one, like `name = "products"`"#,
     )?;
     for (name, expression) in options.fixed_expressions() {
-        let mut reads = ArgumentReads(function, None);
-        reads.visit_expr(expression);
-        refuse(
-            reads.1,
-            format!("`{name}` is evaluated once for all calls, so it cannot read an argument"),
-        )?;
-    }
-    Ok(())
-}
-
-/// Finds a read of an argument. Where a name could be shadowed, the compiler is left to judge.
-struct ArgumentReads<'a>(&'a Function, Option<&'a Ident>);
-
-impl<'a> Visit<'a> for ArgumentReads<'a> {
-    fn visit_expr(&mut self, expression: &'a Expr) {
-        match (expression, as_ident(expression)) {
-            (_, Some(name)) if self.0.argument(name).is_some() => self.1 = Some(name),
-            (Expr::Closure(_) | Expr::Block(_) | Expr::Match(_) | Expr::If(_), _) => {}
-            (Expr::Call(call), _) => call
-                .args
-                .iter()
-                .for_each(|argument| self.visit_expr(argument)),
-            _ => visit::visit_expr(self, expression),
+        if let Some(read) = function.find_read_in(expression) {
+            let message =
+                format!("`{name}` is evaluated once for all calls, so it cannot read an argument");
+            return Err(Error::new(read, message));
         }
     }
+    Ok(())
 }
 
 /// Other caches take a template or a type in quotes. Here it would be the same text for every call,
@@ -441,7 +422,7 @@ fn batch(options: &Options, function: &Function) -> Result<()> {
     )?;
     let ids = known(function, name)?;
     refuse(
-        (!types::is_list(&ids.ty)).then_some(&ids.ty),
+        types::item_of_list(&ids.ty).is_none().then_some(&ids.ty),
         "the `batch` argument is a list of ids: `&[Id]` or `Vec<Id>`",
     )?;
     let list = types::referent(&ids.ty).unwrap_or(&ids.ty);

@@ -37,6 +37,44 @@ async fn the_wrong_number_of_parts_is_an_error_that_shows_the_key() {
 }
 
 #[tokio::test]
+async fn a_part_of_the_wrong_kind_is_an_error_that_names_it() {
+    #[stampede_cached(ttl = "1h", name = "search", key = (text, page), batch = ids)]
+    async fn search(text: &str, page: Option<u8>, ids: Vec<i64>) -> HashMap<i64, usize> {
+        ids.iter().map(|id| (*id, text.len())).collect()
+    }
+    let _guard = isolate();
+    let cache: Cache<String, (), ()> = Cache::builder("words").ttl(HOUR).build().unwrap();
+    search("a", Some(1), vec![7]).await;
+    cache.peek(&String::new()).await;
+
+    for (result, expected) in [
+        (
+            invalidate_key("search", (1, Some(1), 7)).await,
+            "`text` is a string",
+        ),
+        (
+            invalidate_key("search", ("a", 1, 7)).await,
+            "`page` is an `Option`",
+        ),
+        (
+            invalidate_key("search", ("a", Some(1), "7")).await,
+            "`ids` is an integer",
+        ),
+        (
+            invalidate_key("search", ("a", Some(1), [7])).await,
+            "`ids` is an integer",
+        ),
+        (invalidate_key("words", (7,)).await, "`key` is a string"),
+    ] {
+        assert!(message(result).ends_with(expected), "{expected}");
+    }
+    let long = "a".repeat(300);
+    invalidate_key("search", (long, None::<u8>, -7_i8))
+        .await
+        .unwrap();
+}
+
+#[tokio::test]
 async fn a_secret_part_is_an_error_that_points_to_the_handle() {
     #[stampede_cached(ttl = "1h", name = "user", secret(token))]
     async fn user(token: &str) -> usize {

@@ -10,7 +10,6 @@ use quote::{ToTokens, quote, quote_spanned};
 use syn::punctuated::Punctuated;
 use syn::{Attribute, GenericParam, Generics, Ident, Meta, WherePredicate};
 
-use super::policy::Side;
 use super::{Expansion, local, root};
 use crate::function::{Argument, Function};
 use crate::options::as_ident;
@@ -25,6 +24,7 @@ pub(super) fn sibling(whole: &Expansion<'_>) -> Option<TokenStream> {
     let expansion = Expansion {
         function: &function,
         options,
+        is_handle: true,
     };
 
     let (item, receiver) = expansion.hide_arguments();
@@ -32,20 +32,20 @@ pub(super) fn sibling(whole: &Expansion<'_>) -> Option<TokenStream> {
     let (shape, slot, key) = (local("__shape"), local("__slot"), local("__key"));
     let (make_key, arguments) = (expansion.key(&key), expansion.tuple());
     let (output, body) = if lacks_a_type || expansion.ids().is_some() {
-        let (here, given) = (expansion.here(Side::Handle), expansion.given_name());
+        let (here, given) = (expansion.here(), expansion.given_name());
         let make = expansion
             .ids()
             .map_or(quote!(invalidator), |_| quote!(batch_invalidator));
         let body = quote! {
-            static __NAME: #helpers::Name = #helpers::Name::new();
+            static __NAME: #helpers::OnceLock<#helpers::String> = #helpers::OnceLock::new();
             #receiver
             #make_key
-            #helpers::#make(#helpers::Name::get(&__NAME, #here, || #given), #key, #arguments)
+            #helpers::#make(#helpers::name(&__NAME, #here, || #given), #key, #arguments)
         };
         (quote!(#helpers::Invalidator), body)
     } else {
-        let (output, find_slot) = (&function.output, expansion.slot(&shape, Side::Handle));
-        let is_out_of_reach = |ttl| left_out.iter().any(|a| a.is_surely_read_by(ttl));
+        let (output, find_slot) = (&function.output, expansion.slot(&shape));
+        let is_out_of_reach = |ttl| left_out.iter().any(|a| a.find_read_in(ttl).is_some());
         let ttl = match options.ttl_per_call().is_some_and(is_out_of_reach) {
             true => quote!(#helpers::unknown_ttl),
             false => expansion.ttl(),

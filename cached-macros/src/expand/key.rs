@@ -63,16 +63,28 @@ impl Expansion<'_> {
 
     /// The runtime's `key_parts`.
     pub(super) fn describe_key(&self) -> TokenStream {
+        let helpers = self.helpers();
         let parts = self.key_parts().into_iter().map(|part| {
             let source = match &part {
                 Part::Argument(Argument { names, .. }) if names.len() == 1 => quote!(#(#names)*),
                 Part::Argument(Argument { pattern, .. }) => quote!(#pattern),
                 Part::Expression(expression) => quote!(#expression),
             };
-            let (source, is_secret) = (source.to_string(), self.is_secret(&part));
-            quote!((#source, #is_secret))
+            let argument = match &part {
+                Part::Argument(argument) => Some(*argument),
+                Part::Expression(it) => as_ident(it)
+                    .and_then(|it| self.function.argument(it))
+                    .filter(|it| it.plain_name().is_some()),
+            };
+            let ty = argument.and_then(|it| match self.is_ids(it) {
+                true => types::item_of_list(&it.ty),
+                false => Some(&it.ty),
+            });
+            let (source, ty) = (source.to_string(), quote!(#ty).to_string().replace(' ', ""));
+            let is_secret = self.is_secret(&part);
+            quote!(#helpers::Part { source: #source, type_name: #ty, is_secret: #is_secret })
         });
-        quote!(&[#(#parts),*])
+        quote!(::core::convert::From::from([#(#parts),*]))
     }
 
     fn key_parts(&self) -> Vec<Part<'_>> {

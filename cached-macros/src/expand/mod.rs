@@ -28,12 +28,13 @@ use syn::{FnArg, Ident, ItemFn, parse_quote, parse_quote_spanned};
 use crate::cfg;
 use crate::function::{Argument, Function, Kind};
 use crate::options::Options;
-use policy::Side;
 
 /// What the parts of one expansion share.
 struct Expansion<'a> {
     function: &'a Function,
     options: &'a Options,
+    /// It writes the function that `handle` names.
+    is_handle: bool,
 }
 
 /// A span that points at the user's token but resolves, and is linted, as generated code.
@@ -53,7 +54,15 @@ fn root(options: &Options, span: Span) -> TokenStream {
     }
 }
 
-impl Expansion<'_> {
+impl<'a> Expansion<'a> {
+    fn of(function: &'a Function, options: &'a Options) -> Self {
+        Self {
+            function,
+            options,
+            is_handle: false,
+        }
+    }
+
     /// The runtime's module of helpers, such that an unmet bound is reported at `span`.
     fn helpers_at(&self, span: Span) -> TokenStream {
         let root = root(self.options, at(span));
@@ -162,15 +171,14 @@ impl Expansion<'_> {
 }
 
 pub(crate) fn function(function: &Function, options: &Options) -> TokenStream {
-    let expansion = Expansion { function, options };
+    let expansion = Expansion::of(function, options);
     let (item, receiver) = expansion.hide_arguments();
     let handle = handle::sibling(&expansion);
-    let side = handle.as_ref().map_or(Side::Alone, |_| Side::Function);
 
     let output = &function.output;
     let helpers = expansion.helpers_at(output.span());
     let (shape, slot, key) = (local("__shape"), local("__slot"), local("__key"));
-    let (find_slot, make_key) = (expansion.slot(&shape, side), expansion.key(&key));
+    let (find_slot, make_key) = (expansion.slot(&shape), expansion.key(&key));
     let (share, arguments, start) = (
         expansion.share_exclusive(),
         expansion.tuple(),
@@ -204,7 +212,7 @@ pub(crate) fn refused(function: &Function, options: &Options, error: syn::Error)
         function.item.to_tokens(&mut tokens);
         return tokens;
     }
-    let expansion = Expansion { function, options };
+    let expansion = Expansion::of(function, options);
     let (helpers, output) = (expansion.helpers(), &function.output);
     let body = expansion.typed_body(&function.body);
     let call = expansion.call_type(Span::call_site());

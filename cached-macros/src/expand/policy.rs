@@ -11,17 +11,9 @@ use super::{Expansion, at, local};
 use crate::function::Kind;
 use crate::options::{Choice, Fixed, Number, OnTimeout, Options, Setting, Strategy};
 
-/// The runtime's `Side`: which function a `static` is in.
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Side {
-    Alone,
-    Function,
-    Handle,
-}
-
 impl Expansion<'_> {
     /// An expression for the function's cache, which the first call creates.
-    pub(super) fn slot(&self, shape: &Ident, side: Side) -> TokenStream {
+    pub(super) fn slot(&self, shape: &Ident) -> TokenStream {
         let (helpers, plan) = (self.helpers(), local("__plan"));
         let output = at(self.function.output.span());
         let start = if self.ids().is_some() {
@@ -32,16 +24,16 @@ impl Expansion<'_> {
         let start = Ident::new(start, output);
         let settings = self.settings(shape, &plan);
         let (copy_errors, name) = (self.copy_errors(shape, &plan), self.given_name());
-        let (here, key_parts, size) = (self.here(side), self.describe_key(), self.size());
         let traits = local("__traits");
-        let side = Ident::new(&format!("{side:?}"), Span::call_site());
+        let (here, key_parts, size) = (self.here(), self.describe_key(), self.size());
+        let is_handle = self.is_handle;
         quote!({
             static __SITE: #helpers::Callsite =
                 #helpers::Callsite::new(
                     ::core::concat!(::core::file!(), ":", ::core::line!()),
                     ::core::module_path!(),
                     ::core::option_env!("CARGO_PKG_VERSION"),
-                    #helpers::Side::#side,
+                    #is_handle,
                 );
             #helpers::Callsite::handle(&__SITE, #here, #helpers::Probed::output_type(#shape), move || {
                 let mut #plan = #shape.#start();
@@ -72,16 +64,13 @@ impl Expansion<'_> {
     }
 
     /// A nested `fn`, whose type's name holds the path of the cached function.
-    pub(super) fn here(&self, side: Side) -> TokenStream {
-        let mut name = self.function.item.sig.ident.clone();
+    pub(super) fn here(&self) -> TokenStream {
+        let mut name = match self.is_handle {
+            true => self.function.item.sig.ident.clone(),
+            false => local("__here"),
+        };
         name.set_span(Span::mixed_site());
-        match side {
-            Side::Handle => quote!({ fn #name() {} #name }),
-            Side::Alone | Side::Function => quote!({
-                fn __here() {}
-                __here
-            }),
-        }
+        quote!({ fn #name() {} #name })
     }
 
     pub(super) fn given_name(&self) -> TokenStream {

@@ -225,10 +225,7 @@ impl Options {
     pub(crate) fn find_ttl_per_call(&mut self, function: &Function) {
         if let Some((_, ttl)) = &mut self.ttl.0
             && let Number::Computed(expression) = ttl
-            && function
-                .arguments
-                .iter()
-                .any(|a| a.is_surely_read_by(expression))
+            && function.find_read_in(expression).is_some()
         {
             *ttl = Number::PerCall(expression.clone());
         }

@@ -1,18 +1,16 @@
 //! What a cached function returns.
 
-use std::any::TypeId;
 use std::fmt;
 use std::future::poll_fn;
 use std::ops::Deref;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
+use std::time::Duration;
 
 use super::invalidation::{Invalidation, Keys};
-use crate::base::key::Key;
+use super::target::{Target, value_methods};
 use crate::engine::{Engine, untracked};
-use crate::model::Entry;
-use crate::model::spec::Spec;
 use crate::{Error, Load, Outcome};
 
 /// A call of a cached function, which does nothing until it is awaited.
@@ -101,53 +99,30 @@ impl<L: Load> Call<L> {
     }
 }
 
-/// Defines the methods that name the value's type, which differs between `Result` and the rest.
-macro_rules! value_methods {
-    ($value:ty, |$call:ident| $load:expr, use<$($parameter:ident),*>) => {
-        /// The fresh value, if memory or Redis has one. Never loads.
-        pub fn peek(&self) -> impl Future<Output = Option<$value>> + Send + use<$($parameter),*> {
-            let $call = self;
-            let (engine, key, tags) = target::<$value>($load);
-            async move { Some(engine.peek(key, tags).await?.value::<$value>().clone()) }
-        }
-
-        /// Stores `value`, and overrules any running load.
-        ///
-        /// # Errors
-        /// As for [`invalidate`](Call::invalidate). What is sent later is a removal, and until then
-        /// another `set` of that key stores its value only in this process.
-        pub fn set(&self, value: $value) -> impl Future<Output = Result<(), Error>> + Send + use<$($parameter),*> {
-            let $call = self;
-            let (engine, key, tags) = target::<$value>($load);
-            engine.set(key, tags, Entry::new(value), Load::ttl($load, 0))
-        }
-
-        /// Removes the value if `rejects` holds for it, and says whether this call removed one.
-        /// Running loads go on, so many callers who all found one token rejected cause one load.
-        ///
-        /// # Errors
-        /// As for [`invalidate`](Call::invalidate).
-        pub fn invalidate_if<P>(&self, mut rejects: P) -> impl Future<Output = Result<bool, Error>> + Send + use<$($parameter,)* P>
-        where
-            P: FnMut(&$value) -> bool + Send,
-        {
-            let $call = self;
-            let (engine, key, tags) = target::<$value>($load);
-            async move { engine.invalidate_if(key, tags, &mut |entry| rejects(entry.value())).await }
-        }
-    };
-}
-
 impl<L, T, E> Call<L>
 where
     L: Load<Output = Result<T, E>>,
     T: Clone + Send + Sync + 'static,
 {
-    value_methods!(T, |call| &call.0.0, use<L, T, E>);
+    value_methods!(T, use<L, T, E>);
 }
 
 impl<L: Load<Output: Clone + Send + Sync + 'static>> PlainCall<L> {
-    value_methods!(L::Output, |call| &call.0, use<L>);
+    value_methods!(L::Output, use<L>);
+}
+
+impl<L: Load> PlainCall<L> {
+    fn target(&self) -> Target {
+        Target {
+            engine: engine(&self.0),
+            key: self.0.keys()[0].clone(),
+            tags: self.0.tags(0),
+        }
+    }
+
+    fn ttl(&self) -> Option<Duration> {
+        self.0.ttl(0)
+    }
 }
 
 #[doc(hidden)]
@@ -231,19 +206,6 @@ fn assert_unstarted(load: &impl Load, method: &str) {
         "this call of `{}` is already under way; call the function again, and use `.{method}()` on that",
         load.handle().spec().name
     );
-}
-
-pub(super) fn assert_value_type<V: 'static>(spec: &Spec) {
-    assert!(
-        spec.value_type == TypeId::of::<V>(),
-        "`{}` returns a `Result`, which a type parameter hides here; bound the call by `Load<Output = Result<T, E>>`",
-        spec.name
-    );
-}
-
-fn target<V: 'static>(load: &impl Load) -> (Arc<Engine>, Key, Vec<String>) {
-    assert_value_type::<V>(load.handle().spec());
-    (engine(load), load.keys()[0].clone(), load.tags(0))
 }
 
 // Arguments are never pinned, and the body is in a box.

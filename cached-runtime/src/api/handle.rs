@@ -6,18 +6,18 @@ use std::ops::Deref;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::call::assert_value_type;
 use super::invalidation::{Invalidation, Keys};
+use super::target::{Target, value_methods};
 use crate::Error;
 use crate::base::key::Key;
 use crate::engine::Engine;
-use crate::model::Entry;
 
 /// One key of a cached function that returns `R`, without the arguments that only its body needs.
 /// The attribute's `handle` option defines a function that gives one.
 ///
 /// Each method does what [`Call`](crate::Call)'s of the same name does. Synchronous code passes
-/// the futures to [`block_on`](crate::block_on).
+/// the futures to [`block_on`](crate::block_on). If the `ttl` reads an argument that the handle
+/// lacks, `set` only removes the old value, and the next call loads.
 ///
 /// For a function with `batch`, or with a type parameter that only skipped arguments fix, the result
 /// is of a type that has `invalidate` and `invalidate_all` alone.
@@ -27,9 +27,7 @@ pub struct Handle<R>(PlainHandle<R>);
 /// Holds the methods of a [`Handle`] whose function returns no `Result`.
 #[doc(hidden)]
 pub struct PlainHandle<R> {
-    engine: Arc<Engine>,
-    key: Key,
-    tags: Vec<String>,
+    target: Target,
     ttl: Option<Duration>,
     output: PhantomData<fn() -> R>,
 }
@@ -42,9 +40,7 @@ impl<R> Handle<R> {
         ttl: Option<Duration>,
     ) -> Self {
         Self(PlainHandle {
-            engine,
-            key,
-            tags,
+            target: Target { engine, key, tags },
             ttl,
             output: PhantomData,
         })
@@ -52,7 +48,7 @@ impl<R> Handle<R> {
 
     /// The function's name and its arguments, as the command line takes them.
     pub fn key(&self) -> String {
-        self.0.engine.spec.key_text(&self.0.key)
+        self.0.target.engine.spec.key_text(&self.0.target.key)
     }
 
     /// Removes the value, stale copy included, and overrules any running load.
@@ -70,54 +66,27 @@ impl<R> Handle<R> {
     pub fn invalidate_all(
         &self,
     ) -> impl Future<Output = Result<(), Error>> + Send + 'static + use<R> {
-        Invalidation::of_function(&self.0.engine).into_future()
+        Invalidation::of_function(&self.0.target.engine).into_future()
     }
 }
 
 impl<R> Keys for Handle<R> {
     fn add_to(&self, invalidation: &mut Invalidation) {
-        invalidation.add_keys(&self.0.engine, std::slice::from_ref(&self.0.key));
+        invalidation.add_keys(
+            &self.0.target.engine,
+            std::slice::from_ref(&self.0.target.key),
+        );
     }
 }
 
 impl<R> PlainHandle<R> {
-    fn target<V: 'static>(&self) -> (Arc<Engine>, Key, Vec<String>) {
-        assert_value_type::<V>(&self.engine.spec);
-        (self.engine.clone(), self.key.clone(), self.tags.clone())
+    fn target(&self) -> Target {
+        self.target.clone()
     }
-}
 
-/// Defines the methods that name the value's type, which differs between `Result` and the rest.
-macro_rules! value_methods {
-    ($value:ty, use<$($parameter:ident),*>) => {
-        /// The fresh value, if memory or Redis has one. Never loads.
-        pub fn peek(&self) -> impl Future<Output = Option<$value>> + Send + use<$($parameter),*> {
-            let (engine, key, tags) = self.target::<$value>();
-            async move { Some(engine.peek(key, tags).await?.value::<$value>().clone()) }
-        }
-
-        /// Stores `value`, and overrules any running load. If the `ttl` reads an argument that the
-        /// handle lacks, it only removes the old value, and the next call loads.
-        ///
-        /// # Errors
-        /// As for [`Call::set`](crate::Call::set).
-        pub fn set(&self, value: $value) -> impl Future<Output = Result<(), Error>> + Send + use<$($parameter),*> {
-            let (engine, key, tags) = self.target::<$value>();
-            engine.set(key, tags, Entry::new(value), self.ttl)
-        }
-
-        /// Removes the value if `rejects` holds for it, and says whether this call removed one.
-        ///
-        /// # Errors
-        /// As for [`Call::invalidate`](crate::Call::invalidate).
-        pub fn invalidate_if<P>(&self, mut rejects: P) -> impl Future<Output = Result<bool, Error>> + Send + use<$($parameter,)* P>
-        where
-            P: FnMut(&$value) -> bool + Send,
-        {
-            let (engine, key, tags) = self.target::<$value>();
-            async move { engine.invalidate_if(key, tags, &mut |entry| rejects(entry.value())).await }
-        }
-    };
+    fn ttl(&self) -> Option<Duration> {
+        self.ttl
+    }
 }
 
 impl<T: Clone + Send + Sync + 'static, E> Handle<Result<T, E>> {
@@ -140,7 +109,7 @@ impl<R> Deref for Handle<R> {
 impl<R> fmt::Debug for Handle<R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_tuple("Handle")
-            .field(&self.0.engine.spec.name)
+            .field(&self.0.target.engine.spec.name)
             .finish()
     }
 }

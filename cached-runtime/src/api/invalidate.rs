@@ -4,8 +4,7 @@ use serde::Serialize;
 
 use super::invalidation::Invalidation;
 use crate::base::Error;
-use crate::base::key::{KeyWriter, text};
-use crate::base::policy::KeyPart;
+use crate::base::key::{Key, KeyWriter, Part, text};
 use crate::engine::depend_on;
 use crate::process::Process;
 
@@ -41,14 +40,12 @@ pub fn invalidate_key<N: AsRef<str>, P: KeyParts>(
     name: N,
     parts: P,
 ) -> impl Future<Output = Result<(), Error>> + Send + use<N, P> {
-    let mut writer = KeyWriter::open();
-    parts.write(&mut writer);
-    let (key, name) = (writer.close(), name.as_ref());
+    let (key, name) = (parts.key(), name.as_ref());
     let mut invalidation = Invalidation::new();
     if name.is_empty() {
         invalidation = without_a_name();
     } else if key.is_known() {
-        if let Some(error) = mismatch(name, P::COUNT) {
+        if let Some(error) = mismatch(name, &parts.each()) {
             invalidation = Invalidation::failed(error);
         }
         // Even so, since another build's function of this name may have such a key.
@@ -60,27 +57,27 @@ pub fn invalidate_key<N: AsRef<str>, P: KeyParts>(
     invalidation.into_future()
 }
 
-/// The error if this process has functions of this name, and so many parts are a key of none of them.
-fn mismatch(name: &str, count: usize) -> Option<Error> {
-    let family = Process::current().family(&text::name(name));
-    let mut keys = family.iter().map(|engine| engine.spec.key_parts);
-    let secret = |parts: &'static [KeyPart]| parts.iter().find(|(_, is_secret)| *is_secret);
-    let parts = keys.clone().next()?;
-    if keys.any(|parts| parts.len() == count && secret(parts).is_none()) {
-        return None;
-    }
-    let fix = match secret(parts) {
-        Some((part, _)) => {
-            format!("`{part}` is secret, so invalidate through the function's `handle`")
-        }
-        None => format!(
-            "give `invalidate_key` a tuple of {}, not of {count}",
-            parts.len()
-        ),
+/// The error if this process has functions of this name, and the parts fit the key of none of them.
+fn mismatch(name: &str, given: &[Key]) -> Option<Error> {
+    let refusal = |parts: &[Part]| {
+        let (wanted, count) = (parts.len(), given.len());
+        let fix = if wanted == count {
+            let mut each = parts.iter().zip(given);
+            each.find_map(|(part, given)| {
+                Some(format!("`{}` {}", part.source, part.refuses(given)?))
+            })?
+        } else {
+            format!("give `invalidate_key` a tuple of {wanted}, not of {count}")
+        };
+        let sources: Vec<_> = parts.iter().map(|part| part.source).collect();
+        Some(format!(
+            "the key is `{name}({})`; {fix}",
+            sources.join(", ")
+        ))
     };
-    let parts: Vec<_> = parts.iter().map(|(part, _)| *part).collect();
-    let parts = parts.join(", ");
-    Some(Error::Key(format!("the key is `{name}({parts})`; {fix}")))
+    let family = Process::current().family(&text::name(name));
+    let refusals = family.iter().map(|engine| refusal(&engine.spec.key_parts));
+    refusals.collect::<Option<Vec<_>>>()?.pop().map(Error::Key)
 }
 
 /// Invalidates every key of the function or the [`Cache`](crate::Cache) that has this `name`, here
@@ -117,31 +114,31 @@ pub fn depends_on(tag: impl AsRef<str>) {
     note = "write a single part with a comma, as in `invalidate_key(\"price\", (7,))`"
 )]
 pub trait KeyParts {
-    const COUNT: usize;
+    /// The whole key.
+    fn key(&self) -> Key;
 
-    fn write(&self, key: &mut KeyWriter);
+    /// Each part as a key of its own.
+    fn each(&self) -> Vec<Key>;
 }
 
 macro_rules! tuples {
-    () => {
-        impl KeyParts for () {
-            const COUNT: usize = 0;
+    ($($first:ident $($rest:ident)*)?) => {
+        #[allow(non_snake_case, unused_mut, reason = "each part is named after its type, if there is one")]
+        impl<$($first: Serialize, $($rest: Serialize),*)?> KeyParts for ($($first, $($rest,)*)?) {
+            fn key(&self) -> Key {
+                let mut writer = KeyWriter::open();
+                $(let ($first, $($rest,)*) = self;
+                writer.add($first);
+                $(writer.add($rest);)*)?
+                writer.close()
+            }
 
-            fn write(&self, _: &mut KeyWriter) {}
-        }
-    };
-    ($first:ident $($rest:ident)*) => {
-        impl<$first: Serialize, $($rest: Serialize),*> KeyParts for ($first, $($rest,)*) {
-            const COUNT: usize = 1 + <($($rest,)*)>::COUNT;
-
-            #[expect(non_snake_case, reason = "each part is named after its type")]
-            fn write(&self, key: &mut KeyWriter) {
-                let ($first, $($rest,)*) = self;
-                key.add($first);
-                $(key.add($rest);)*
+            fn each(&self) -> Vec<Key> {
+                let ($($first, $($rest,)*)?) = self;
+                vec![$(($first,).key(), $(($rest,).key()),*)?]
             }
         }
-        tuples!($($rest)*);
+        $(tuples!($($rest)*);)?
     };
 }
 

@@ -9,5 +9,6 @@ pub(crate) mod invalidate;
 pub(crate) mod invalidation;
 #[cfg(feature = "cli")]
 pub mod protocol;
+mod target;
 pub(crate) mod typed;
 pub(crate) mod warm;

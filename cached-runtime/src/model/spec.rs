@@ -11,8 +11,8 @@ use serde::de::DeserializeOwned;
 use super::tokens::Name;
 use super::traits::Traits;
 use crate::base::Error;
-use crate::base::key::{Key, text};
-use crate::base::policy::{KeyPart, Options, Policy};
+use crate::base::key::{Key, Part, text};
+use crate::base::policy::{Options, Policy};
 
 /// A user's error.
 pub type AnyError = Box<dyn Any + Send>;
@@ -27,7 +27,7 @@ pub(crate) struct Spec {
     /// Whether this is an annotated function, and not a `Cache`.
     pub(crate) annotated: bool,
     /// What its key is made of, as it was written.
-    pub(crate) key_parts: &'static [KeyPart],
+    pub(crate) key_parts: Vec<Part>,
     pub(crate) value_type: TypeId,
     /// The escaped name of that type, if the function is generic.
     pub(crate) generic_value: Option<String>,

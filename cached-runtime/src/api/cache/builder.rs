@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use super::{Cache, Fallback, OfKey, Shared};
 use crate::api::typed::EngineHandle;
 use crate::base::Error;
-use crate::base::key::needs_witness;
+use crate::base::key::{Part, needs_witness};
 use crate::model::size;
 use crate::model::spec::Blueprint;
 use crate::model::traits::{Traits, equals, shows};
@@ -42,7 +42,11 @@ where
 {
     pub(super) fn new(name: String, copy_error: Option<fn(&E) -> E>) -> Self {
         let mut blueprint = Blueprint::single();
-        blueprint.options.key_parts = &[("key", false)];
+        blueprint.options.key_parts = vec![Part {
+            source: "key",
+            type_name: std::any::type_name::<K>(),
+            is_secret: false,
+        }];
         blueprint.estimate_sizes(size::of_any);
         if let Some(copy) = copy_error {
             blueprint.set_copy_error(copy);

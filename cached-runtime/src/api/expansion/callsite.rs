@@ -1,13 +1,12 @@
 //! The `static` inside an annotated function.
 
 use std::any::{TypeId, type_name};
-use std::collections::BTreeMap;
 use std::sync::OnceLock;
 
 use parking_lot::Mutex;
 
 use crate::api::typed::EngineHandle;
-use crate::model::spec::{Draft, Spec};
+use crate::model::spec::Draft;
 
 /// The caches of one annotated function. A `static` is shared by all instantiations of a generic
 /// function, so there is a list of them.
@@ -15,27 +14,11 @@ pub struct Callsite {
     location: &'static str,
     module: &'static str,
     version: Option<&'static str>,
-    side: Side,
+    /// A function and its `handle` each have a [`Callsite`]. They cannot share one: a macro on a
+    /// method cannot tell that it is in an `impl`, so neither can name the other.
+    is_handle: bool,
     first: Link,
 }
-
-/// A function and its `handle` each have a [`Callsite`]. They cannot share one: a macro on a method
-/// cannot tell that it is in an `impl`, so neither can name the other.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Side {
-    /// A function that has no `handle`.
-    Alone,
-    /// A function that has one.
-    Function,
-    /// Its nested `fn` has the name of the function.
-    Handle,
-}
-
-/// What both sides know of one instantiation: the location, version, path, types and return type.
-type Identity = (&'static str, Option<&'static str>, String, String, TypeId);
-
-/// The caches that one side has made, until the other comes for them.
-static UNPAIRED: Mutex<Vec<(Side, Identity, EngineHandle)>> = Mutex::new(Vec::new());
 
 type Link = OnceLock<Instance>;
 
@@ -45,11 +28,19 @@ struct Instance {
     next: Box<Link>,
 }
 
-/// A function, and its path.
-type Owner = (&'static Callsite, String);
+/// Every cache that a callsite has made.
+static CACHES: Mutex<Vec<(Instantiation, EngineHandle)>> = Mutex::new(Vec::new());
 
-/// Which function has each name: one, in each copy of its crate that is linked.
-static NAMES: Mutex<BTreeMap<String, Vec<Owner>>> = Mutex::new(BTreeMap::new());
+/// What a function and its `handle` both know of one of their caches.
+struct Instantiation {
+    site: &'static Callsite,
+    path: String,
+    /// The type arguments, as the compiler spells them.
+    types: String,
+    output: TypeId,
+    /// Both have found it. Different types may be spelled alike, so no third may.
+    is_paired: bool,
+}
 
 impl Callsite {
     /// `location` is the function's file and line, and `version` that of its package.
@@ -57,13 +48,13 @@ impl Callsite {
         location: &'static str,
         module: &'static str,
         version: Option<&'static str>,
-        side: Side,
+        is_handle: bool,
     ) -> Self {
         Self {
             location,
             module,
             version,
-            side,
+            is_handle,
             first: OnceLock::new(),
         }
     }
@@ -105,21 +96,14 @@ impl Callsite {
             } else {
                 type_arguments(&instantiated)
             };
-            let path = function_path(item, self.side);
-            let identity = (
-                self.location,
-                self.version,
-                path.clone(),
-                types.clone(),
-                output(),
-            );
-            let handle = self.pair(identity, || {
-                let (name, draft) = options();
-                let spec = draft.finish(name.as_deref().unwrap_or(&path), Some(&types));
-                let spec = spec.unwrap_or_else(|error| panic!("{error} (at {})", self.location));
-                self.claim(&spec.name, path.clone());
-                spec
-            });
+            let wanted = Instantiation {
+                site: self,
+                path: function_path(item, self.is_handle),
+                types,
+                output: output(),
+                is_paired: false,
+            };
+            let handle = wanted.cache(options);
             Instance {
                 id,
                 handle,
@@ -131,57 +115,6 @@ impl Callsite {
             instance = instance.next.get_or_init(create);
         }
         &instance.handle
-    }
-
-    /// The cache that the other side has made, or else a new one.
-    fn pair(&self, identity: Identity, spec: impl FnOnce() -> Spec) -> EngineHandle {
-        if self.side == Side::Alone {
-            return EngineHandle::new(spec());
-        }
-        let take = |unpaired: &mut Vec<(Side, Identity, EngineHandle)>| {
-            let is_twin =
-                |(side, its, _): &(Side, Identity, _)| *side != self.side && *its == identity;
-            let place = unpaired.iter().position(is_twin)?;
-            Some(unpaired.remove(place).2)
-        };
-        if let Some(handle) = take(&mut UNPAIRED.lock()) {
-            return handle;
-        }
-        // Outside the lock, since the options are the user's code.
-        let spec = spec();
-        let mut unpaired = UNPAIRED.lock();
-        take(&mut unpaired).unwrap_or_else(|| {
-            let handle = EngineHandle::new(spec);
-            unpaired.push((self.side, identity, handle.clone()));
-            handle
-        })
-    }
-
-    fn claim(&'static self, name: &str, path: String) {
-        let mut names = NAMES.lock();
-        let owners = names.entry(name.into()).or_default();
-        let is_this = |(owner, its_path): &Owner| {
-            let is_twin = matches!(
-                (owner.side, self.side),
-                (Side::Function, Side::Handle) | (Side::Handle, Side::Function)
-            );
-            std::ptr::eq(*owner, self)
-                || (is_twin && owner.location == self.location && *its_path == path)
-        };
-        if owners.iter().any(is_this) {
-            return;
-        }
-        if let Some((owner, owner_path)) = owners
-            .iter()
-            .find(|(owner, _)| !self.is_in_another_copy(owner))
-        {
-            panic!(
-                "two cached functions are named `{name}`: `{owner_path}` at {} and `{path}` at {}; \
-                 give one of them another `name`",
-                owner.location, self.location,
-            );
-        }
-        owners.push((self, path));
     }
 
     /// Whether the two are in different copies of one crate: two versions, or one version from two
@@ -205,11 +138,65 @@ impl Callsite {
     }
 }
 
+impl Instantiation {
+    /// The cache that the function or its `handle` has made already, or else a new one.
+    fn cache(self, options: &dyn Fn() -> (Option<String>, Draft)) -> EngineHandle {
+        if let Some(handle) = self.pair(&mut CACHES.lock()) {
+            return handle;
+        }
+        // Outside the lock, since the options are the user's code.
+        let (name, draft) = options();
+        let spec = draft.finish(name.as_deref().unwrap_or(&self.path), Some(&self.types));
+        let spec = spec.unwrap_or_else(|error| panic!("{error} (at {})", self.site.location));
+        let mut caches = CACHES.lock();
+        self.pair(&mut caches).unwrap_or_else(|| {
+            let namesakes = caches.iter().filter(|(_, it)| it.spec().name == spec.name);
+            namesakes.for_each(|(other, _)| self.assert_may_share(&spec.name, other));
+            let handle = EngineHandle::new(spec);
+            caches.push((self, handle.clone()));
+            handle
+        })
+    }
+
+    fn pair(&self, caches: &mut [(Self, EngineHandle)]) -> Option<EngineHandle> {
+        let (other, handle) = caches.iter_mut().find(|(other, _)| {
+            !other.is_paired
+                && self.is_counterpart_of(other)
+                && (&self.types, self.output) == (&other.types, other.output)
+        })?;
+        other.is_paired = true;
+        Some(handle.clone())
+    }
+
+    /// Whether one is of a function, and the other of its `handle`.
+    fn is_counterpart_of(&self, other: &Self) -> bool {
+        self.site.is_handle != other.site.is_handle
+            && (self.site.location, self.site.version) == (other.site.location, other.site.version)
+            && self.path == other.path
+    }
+
+    /// A name belongs to one function, in each copy of its crate that is linked.
+    fn assert_may_share(&self, name: &str, other: &Self) {
+        assert!(
+            std::ptr::eq(self.site, other.site)
+                || self.is_counterpart_of(other)
+                || self.site.is_in_another_copy(other.site),
+            "two cached functions are named `{name}`: `{}` at {} and `{}` at {}; give one of them \
+             another `name`",
+            other.path,
+            other.site.location,
+            self.path,
+            self.site.location,
+        );
+    }
+}
+
 /// The path of the cached function, given that of an `item` inside it or inside its handle.
-pub(super) fn function_path(item: &str, side: Side) -> String {
+/// In a handle, the item has the name of the function.
+pub(super) fn function_path(item: &str, is_handle: bool) -> String {
     let path = enclosing_path(item);
-    match (side, path.rsplit_once("::"), item.rsplit_once("::")) {
-        (Side::Handle, Some((parent, _)), Some((_, function))) => format!("{parent}::{function}"),
+    match (is_handle, path.rsplit_once("::"), item.rsplit_once("::")) {
+        (true, Some((parent, _)), Some((_, function))) => format!("{parent}::{function}"),
         _ => path,
     }
 }
@@ -242,11 +229,11 @@ fn type_arguments(path: &str) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::{Callsite, Side};
+    use super::Callsite;
 
     #[test]
     fn only_another_version_or_source_of_the_same_crate_is_a_copy() {
-        let ours = Callsite::new("git/shop/src/lib.rs:9", "shop", Some("1.0.0"), Side::Alone);
+        let ours = Callsite::new("git/shop/src/lib.rs:9", "shop", Some("1.0.0"), false);
         for (location, module, version, is_copy) in [
             ("shop-2/src/prices.rs:1", "shop::prices", "2.0.0", true),
             ("vendor/shop/src/lib.rs:12", "shop", "1.0.0", true),
@@ -254,7 +241,7 @@ mod tests {
             ("git/shop/src/main.rs:9", "shop", "1.0.0", false),
             ("bank/src/lib.rs:9", "bank", "2.0.0", false),
         ] {
-            let theirs = Callsite::new(location, module, Some(version), Side::Alone);
+            let theirs = Callsite::new(location, module, Some(version), false);
             assert_eq!(ours.is_in_another_copy(&theirs), is_copy, "{location}");
         }
     }

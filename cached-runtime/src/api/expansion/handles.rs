@@ -1,11 +1,11 @@
 //! The body of the function that `handle` names.
 
 use std::any::type_name;
-use std::sync::OnceLock;
+pub use std::sync::OnceLock;
 use std::time::Duration;
 
 use super::Probed;
-use super::callsite::{Side, function_path};
+use super::callsite::function_path;
 use crate::Handle;
 pub use crate::api::handle::Invalidator;
 use crate::api::typed::{EngineHandle, Keyed, ReturnKind};
@@ -29,21 +29,14 @@ pub fn unknown_ttl<A>(arguments: A) -> (A, Option<Duration>) {
     (arguments, Some(Duration::ZERO))
 }
 
-/// The `static` inside a handle function that has no cache of its own to ask for the name.
-#[derive(Default)]
-pub struct Name(OnceLock<String>);
-
-impl Name {
-    /// Not yet known.
-    pub const fn new() -> Self {
-        Self(OnceLock::new())
-    }
-
-    /// The `name` that is given, or else the path. `Item` is as for [`Side::Handle`].
-    pub fn get<Item>(&'static self, _: Item, given: fn() -> Option<String>) -> &'static str {
-        let path = || function_path(type_name::<Item>(), Side::Handle);
-        self.0.get_or_init(|| given().unwrap_or_else(path))
-    }
+/// The name, for a handle that has no cache of its own to ask: the one that is `given`, or else the
+/// path. `Item` is a nested `fn` with the name of the function.
+pub fn name<Item>(
+    name: &'static OnceLock<String>,
+    _: Item,
+    given: fn() -> Option<String>,
+) -> &'static str {
+    name.get_or_init(|| given().unwrap_or_else(|| function_path(type_name::<Item>(), true)))
 }
 
 /// The handle of one key, in every instantiation.

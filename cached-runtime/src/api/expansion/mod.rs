@@ -15,11 +15,12 @@ mod witnesses;
 
 pub use std::boxed::Box;
 use std::hash::Hash;
+pub use std::string::String;
 pub use std::time::Duration;
 
 pub use arguments::*;
 pub use blocking::*;
-pub use callsite::{Callsite, Side};
+pub use callsite::Callsite;
 pub use errors::*;
 use futures_util::future::BoxFuture;
 pub use handles::*;
@@ -34,7 +35,7 @@ use crate::api::typed::{
 };
 pub use crate::api::typed::{Keyed, Refused};
 use crate::base::key::Key;
-pub use crate::base::key::KeyWriter;
+pub use crate::base::key::{KeyWriter, Part};
 use crate::base::policy::Options;
 use crate::{BatchCall, Call, Load, Origin};
 

@@ -12,7 +12,7 @@
 
 mod buffer;
 mod name;
-mod refused;
+mod part;
 mod serializer;
 pub(crate) mod text;
 mod token;
@@ -23,6 +23,7 @@ mod writer;
 use std::hash::{Hash, Hasher};
 
 use name::{Boxed, INLINE, Name};
+pub use part::Part;
 pub(crate) use variants::Variants;
 pub(crate) use witness::{needs_witness, witness_of};
 pub use writer::KeyWriter;

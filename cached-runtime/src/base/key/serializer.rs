@@ -5,11 +5,11 @@ use std::fmt;
 use serde::Serialize;
 use serde::ser::{self, Serializer};
 
-use super::refused::Refused;
 use super::witness::has_no_order_of_its_own;
 use super::{KeyWriter, text, witness_of};
 
-type Written = Result<(), Refused>;
+/// It keeps no message of a `Serialize` that fails, since that may quote the argument.
+type Written = Result<(), fmt::Error>;
 
 /// Defines methods that cannot fail.
 macro_rules! scalars {
@@ -25,7 +25,7 @@ macro_rules! scalars {
 
 impl<'a> Serializer for &'a mut KeyWriter {
     type Ok = ();
-    type Error = Refused;
+    type Error = fmt::Error;
     type SerializeSeq = List<'a>;
     type SerializeTuple = List<'a>;
     type SerializeTupleStruct = List<'a>;
@@ -80,17 +80,17 @@ impl<'a> Serializer for &'a mut KeyWriter {
     }
 
     #[inline]
-    fn serialize_seq(self, _: Option<usize>) -> Result<List<'a>, Refused> {
+    fn serialize_seq(self, _: Option<usize>) -> Result<List<'a>, fmt::Error> {
         Ok(List::open(self, *b"[]"))
     }
 
     #[inline]
-    fn serialize_tuple(self, _: usize) -> Result<List<'a>, Refused> {
+    fn serialize_tuple(self, _: usize) -> Result<List<'a>, fmt::Error> {
         Ok(List::open(self, *b"()"))
     }
 
     #[inline]
-    fn serialize_tuple_struct(self, _: &str, len: usize) -> Result<List<'a>, Refused> {
+    fn serialize_tuple_struct(self, _: &str, len: usize) -> Result<List<'a>, fmt::Error> {
         self.serialize_tuple(len)
     }
 
@@ -100,13 +100,13 @@ impl<'a> Serializer for &'a mut KeyWriter {
         _: u32,
         variant: &str,
         len: usize,
-    ) -> Result<List<'a>, Refused> {
+    ) -> Result<List<'a>, fmt::Error> {
         self.put_name(variant);
         self.serialize_tuple(len)
     }
 
     #[inline]
-    fn serialize_struct(self, _: &str, len: usize) -> Result<List<'a>, Refused> {
+    fn serialize_struct(self, _: &str, len: usize) -> Result<List<'a>, fmt::Error> {
         self.serialize_tuple(len)
     }
 
@@ -116,13 +116,13 @@ impl<'a> Serializer for &'a mut KeyWriter {
         index: u32,
         variant: &'static str,
         len: usize,
-    ) -> Result<List<'a>, Refused> {
+    ) -> Result<List<'a>, fmt::Error> {
         self.serialize_tuple_variant(name, index, variant, len)
     }
 
     /// The type of the map is unknown here, so its order may mean something, as in a BSON document.
     /// With no length it is a struct with `flatten`, which most often holds a `HashMap`.
-    fn serialize_map(self, length: Option<usize>) -> Result<Sorted<'a>, Refused> {
+    fn serialize_map(self, length: Option<usize>) -> Result<Sorted<'a>, fmt::Error> {
         Ok(Sorted::new(self, *b"<>", length.is_some()))
     }
 
@@ -155,7 +155,7 @@ impl<'a> Serializer for &'a mut KeyWriter {
     /// Formats on the stack where it can; serde's default allocates for each date or UUID.
     fn collect_str<T: fmt::Display + ?Sized>(self, value: &T) -> Written {
         let mut string = KeyWriter::open();
-        fmt::Write::write_fmt(&mut string, format_args!("{value}")).map_err(|_| Refused)?;
+        fmt::Write::write_fmt(&mut string, format_args!("{value}"))?;
         self.put_string(&string.binary);
         Ok(())
     }
@@ -223,7 +223,7 @@ macro_rules! lists {
     ($($kind:ident::$method:ident($($field:ident)?);)*) => {$(
         impl ser::$kind for List<'_> {
             type Ok = ();
-            type Error = Refused;
+            type Error = fmt::Error;
 
             #[inline(always)]
             fn $method<T: Serialize + ?Sized>(&mut self, $($field: &str,)? value: &T) -> Written {
@@ -288,14 +288,14 @@ impl<'a> Sorted<'a> {
 
 impl ser::SerializeMap for Sorted<'_> {
     type Ok = ();
-    type Error = Refused;
+    type Error = fmt::Error;
 
     fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Written {
         self.begin(key)
     }
 
     fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Written {
-        let item = self.items.last_mut().ok_or(Refused)?;
+        let item = self.items.last_mut().ok_or(fmt::Error)?;
         item.put(b"=");
         value.serialize(item)
     }

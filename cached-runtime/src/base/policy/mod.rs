@@ -5,7 +5,7 @@ mod options;
 
 use std::time::Duration;
 
-pub use options::{KeyPart, Options};
+pub use options::Options;
 
 use crate::base::clock::{COARSE_LAG, Time};
 

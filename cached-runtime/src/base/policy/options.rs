@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use super::{OnTimeout, OriginId, Policy};
+use crate::base::key::Part;
 
 /// Options as the attribute or the builder gives them. The attribute checks literals by the same
 /// rules at compile time.
@@ -26,16 +27,13 @@ pub struct Options {
     pub origin: Option<OriginId>,
     pub blocks: bool,
     pub version: Option<u64>,
-    pub key_parts: &'static [KeyPart],
+    pub key_parts: Vec<Part>,
     pub has_fallback: bool,
     pub has_ttl_for: bool,
     pub has_ttl_per_call: bool,
     pub has_timeout_error: bool,
     pub has_codec: bool,
 }
-
-/// How a part of a key is written in the source, and whether it is `secret`.
-pub type KeyPart = (&'static str, bool);
 
 fn require(holds: bool, fix: &str) -> Result<(), String> {
     if holds { Ok(()) } else { Err(fix.to_owned()) }
