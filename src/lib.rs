@@ -39,6 +39,8 @@
 //! | `opentelemetry` | The same series through OpenTelemetry's global meter. |
 //! | `testing` | Caches of its own for each test, on tokio's pausable clock. |
 
+#![forbid(unsafe_code)]
+
 #[doc = include_str!("../docs/options.md")]
 #[doc(inline)]
 pub use cached_macros::stampede_cached;
@@ -50,8 +52,9 @@ pub use cached_runtime::testing;
 #[doc(inline)]
 pub use cached_runtime::{
     BatchCall, Cache, CacheBuilder, Call, Config, Credentials, Error, Handle, Health, Invalidation,
-    Load, Origin, OriginStats, Outcome, Override, Source, Stats, Warm, WarmReport, block_on,
-    depends_on, health, invalidate_function, invalidate_key, invalidate_tag, shutdown, stats, warm,
+    Load, Origin, OriginStats, Outcome, Override, Removals, Source, Stats, Warm, WarmReport,
+    block_on, depends_on, health, invalidate_function, invalidate_key, invalidate_tag, shutdown,
+    stats, warm,
 };
 
 /// Makes each snippet of the manual a test.

@@ -3,6 +3,8 @@
 //! The stages are `cfg`, `options` and `function` (parse), `validate`, and `expand`. There is no caching
 //! logic here: the expansion hands a policy, a key and a body to `cached-runtime`.
 
+#![forbid(unsafe_code)]
+
 mod cfg;
 mod duration;
 mod expand;

@@ -97,6 +97,11 @@ fn ranges(options: &Options) -> Result<()> {
         "`max_loads = 0` would never load; use 1 or more",
     )?;
     option(
+        &options.idle,
+        options.idle.is_zero(),
+        r#"an `idle` of zero would keep nothing; give a duration such as "10m""#,
+    )?;
+    option(
         &options.lease,
         options.lease.is_zero(),
         r#"`lease` must be longer than zero; the default is "5s""#,

@@ -1,5 +1,7 @@
 //! The engine behind `stampede-cached`. Depend on that crate, which re-exports all of this.
 
+#![forbid(unsafe_code)]
+
 // The layers, from the bottom up. Each imports only those before it; `tests/layers.rs` checks.
 mod base;
 
@@ -38,7 +40,7 @@ pub use api::typed::{Load, WarmReport};
 pub use api::warm::{Warm, warm};
 pub use base::{Error, Outcome, Source};
 pub use cached_redis::Credentials;
-pub use model::{OriginStats, Stats};
+pub use model::{OriginStats, Removals, Stats};
 #[cfg(feature = "testing")]
 pub use process::testing;
 pub use process::{Config, Health, Origin, Override, health, shutdown, stats};

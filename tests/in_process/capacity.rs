@@ -179,9 +179,8 @@ async fn invalidated_values_are_freed_long_before_their_expiry() {
     assert_eq!((Arc::strong_count(&value), only_stats().entries), (1, 0));
 }
 
-/// Each collection interrupts the other cores.
 #[tokio::test(start_paused = true)]
-async fn evicted_values_are_freed_together_and_soon() {
+async fn evicted_values_are_freed_at_once() {
     #[stampede_cached(ttl = "1h", capacity = 1000, key = id)]
     async fn keep(id: u32, value: Arc<()>) -> Arc<()> {
         assert!(id < 1020);
@@ -195,8 +194,6 @@ async fn evicted_values_are_freed_together_and_soon() {
         keep(id, value.clone()).await;
         tokio::task::yield_now().await;
     }
-    assert_eq!(Arc::strong_count(&value), 1021);
-    sleep(secs(2)).await;
     assert_eq!(Arc::strong_count(&value), 1001);
 }
 

@@ -7,11 +7,11 @@ use tracing::Instrument;
 use crate::support::*;
 
 #[derive(Clone, Default)]
-struct Log(Arc<Mutex<Vec<u8>>>);
+pub struct Log(Arc<Mutex<Vec<u8>>>);
 
 impl Log {
     /// Records all that this thread logs until the guard drops.
-    fn capture() -> (Self, impl Sized) {
+    pub fn capture() -> (Self, impl Sized) {
         // With one subscriber alone, tracing lets a thread that has none switch a call site off.
         let second = tracing::Dispatch::new(tracing_subscriber::registry());
         let log = Self::default();
@@ -23,7 +23,7 @@ impl Log {
         (log, (tracing::subscriber::set_default(subscriber), second))
     }
 
-    fn lines_with(&self, text: &str) -> Vec<String> {
+    pub fn lines_with(&self, text: &str) -> Vec<String> {
         let log = String::from_utf8(self.0.lock().unwrap().clone()).unwrap();
         log.lines()
             .filter(|line| line.contains(text))

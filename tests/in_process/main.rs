@@ -19,6 +19,7 @@ mod keys;
 pub mod lints;
 mod logging;
 mod max_loads;
+mod memory;
 mod nesting;
 mod operations;
 mod outages;

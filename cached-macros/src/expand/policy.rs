@@ -9,7 +9,7 @@ use syn::spanned::Spanned;
 
 use super::{Expansion, at, local};
 use crate::function::Kind;
-use crate::options::{Choice, Fixed, Number, OnTimeout, Options, Setting, Strategy};
+use crate::options::{Capacity, Choice, Fixed, Number, OnTimeout, Options, Setting, Strategy};
 
 impl Expansion<'_> {
     /// An expression for the function's cache, which the first call creates.
@@ -122,6 +122,7 @@ impl Expansion<'_> {
             error_ttl,
             error,
             capacity,
+            idle,
             weigher,
             max_loads,
             origin,
@@ -164,6 +165,7 @@ impl Expansion<'_> {
         out.field(stale_if_error);
         out.field(error_ttl);
         out.field(capacity);
+        out.field(idle);
         out.field(max_loads);
         out.field(merge);
         out.field(version);
@@ -352,6 +354,20 @@ impl<T: Data> Data for Number<T> {
             Self::Literal(number) => number.tokens(helpers),
             Self::Computed(expression) | Self::PerCall(expression) => quote!(#expression),
         }
+    }
+}
+
+/// An expression is always a number, so that its type is inferred.
+impl Data for Number<Capacity> {
+    fn tokens(&self, helpers: &TokenStream) -> TokenStream {
+        let count = match self {
+            Self::Literal(Capacity::Size(size)) => {
+                return quote!(#helpers::CapacityOption::Size(#helpers::text(#size)));
+            }
+            Self::Literal(Capacity::Count(count)) => count.tokens(helpers),
+            Self::Computed(expression) | Self::PerCall(expression) => quote!(#expression),
+        };
+        quote!(#helpers::CapacityOption::Count(#count))
     }
 }
 

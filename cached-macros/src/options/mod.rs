@@ -14,7 +14,7 @@ use syn::parse::{ParseStream, Parser};
 use syn::{Error, Expr, Ident, Lit, Result, Token};
 
 pub(crate) use values::{
-    Choice, Fixed, Names, Number, OnTimeout, Strategy, as_ident, literal, nearest,
+    Capacity, Choice, Fixed, Names, Number, OnTimeout, Strategy, as_ident, literal, nearest,
 };
 use values::{Value, Written};
 
@@ -65,7 +65,8 @@ options! {
     transient: Fixed = "|error| error.is_timeout()",
     error_ttl: Number<Duration>,
     error: Fixed = "|error| error.duplicate()",
-    capacity: Number<u64> = "10_000",
+    capacity: Number<Capacity>,
+    idle: Number<Duration>,
     weigher: Fixed = "|value| value.len()",
     max_loads: Number<u64> = "16",
     origin: Fixed = "DB",
@@ -88,6 +89,7 @@ const SYNONYMS: &[(&str, &str)] = &[
     ("time", "ttl"),
     ("ttl_secs", "ttl"),
     ("time_to_live", "ttl"),
+    ("time_to_idle", "idle"),
     ("size", "capacity"),
     ("max_size", "capacity"),
     ("max_capacity", "capacity"),

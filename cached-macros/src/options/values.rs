@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use syn::ext::IdentExt;
 use syn::parse::ParseStream;
 use syn::punctuated::Punctuated;
@@ -207,6 +208,28 @@ impl Quantity for u64 {
             }
             _ => None,
         }
+    }
+}
+
+/// A number, or a size such as `"64MiB"`.
+pub(crate) enum Capacity {
+    Count(u64),
+    Size(String),
+}
+
+impl Quantity for Capacity {
+    fn of(name: &Ident, literal: &Lit, sign: f64) -> Option<std::result::Result<Self, String>> {
+        let Lit::Str(size) = literal else {
+            return Some(u64::of(name, literal, sign)?.map(Self::Count));
+        };
+        let size = size.value().trim().to_owned();
+        // Without a unit, it could mean entries as well as bytes.
+        let is_size = size.ends_with(char::is_alphabetic) && size.parse::<ByteSize>().is_ok();
+        is_size.then_some(Ok(Self::Size(size)))
+    }
+
+    fn usage(name: &Ident, _: &str) -> String {
+        format!(r#"`{name} = 10_000` for entries, or `{name} = "64MiB"` for bytes"#)
     }
 }
 

@@ -8,6 +8,7 @@ mod outcome;
 pub(crate) mod policy;
 mod rate_limiter;
 mod signal;
+pub(crate) mod striped;
 pub(crate) mod sync;
 
 pub use error::Error;
@@ -15,3 +16,4 @@ pub(crate) use on_drop::OnDrop;
 pub use outcome::{Outcome, Source};
 pub(crate) use rate_limiter::RateLimiter;
 pub(crate) use signal::Signal;
+pub(crate) use striped::Striped;

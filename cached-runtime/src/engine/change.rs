@@ -121,6 +121,7 @@ impl Engine {
             (locked.get(&key).cloned(), locked.state().changes)
         };
         if let Some(fresh) = stored.filter(|entry| self.is_fresh(entry.meta())) {
+            self.note_read(fresh.meta(), clock::now());
             self.store.touch(fresh.meta());
             return Some(fresh);
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{Engine, Locked};
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
-use crate::model::Meta;
+use crate::model::{Meta, Removal};
 
 impl Engine {
     /// Removes a key's value if it has this id in Redis, or with `None` whichever it is. Its flights
@@ -26,7 +26,7 @@ impl Engine {
         state.failures.remove(key);
     }
 
-    /// Changes the store. What that removes is freed with its lot, or by the sweeper.
+    /// Changes a key's shard, and drops what that removes once the lock is released.
     pub(super) fn change<T>(
         self: &Arc<Self>,
         key: &Key,
@@ -47,31 +47,30 @@ impl Engine {
     }
 
     pub(crate) fn forget_all(self: &Arc<Self>) {
-        let mut locked = self.store.lock_all();
-        locked.clear();
-        let state = locked.state();
-        state.changes += 1;
-        state.flights.detach_all();
-        state.failures.clear();
-        self.unlock(locked);
+        let mut failures = Vec::new();
+        let entries = self.store.clear(|state| {
+            state.changes += 1;
+            state.flights.detach_all();
+            state.failures.clear();
+            failures.extend(state.failures.take_forgotten(&self.kept_failures));
+        });
+        self.counters.count_removed(Removal::Function, entries);
+        self.wake_sweeper();
     }
 
     /// Ends every value by `deadline`, because invalidations may have been missed. [`Self::keep`]
     /// does the same to those that are on their way.
     #[cfg_attr(not(feature = "redis"), allow(dead_code))]
     pub(crate) fn end_all_by(self: &Arc<Self>, deadline: Time) {
-        const CHUNK: u32 = 1024;
-        let mut locked = self.store.lock_all();
-        let state = locked.state();
-        state.changes += 1;
-        state.failures.clear();
-        state.sweeper.expect(deadline);
-        let slots = locked.slots();
-        self.unlock(locked);
-        for start in (0..slots).step_by(CHUNK as usize).rev() {
-            let locked = self.store.lock_all();
-            let entries = (start..start.saturating_add(CHUNK)).map_while(|slot| locked.at(slot));
-            entries.for_each(|entry| self.end_at_random(entry.meta(), deadline));
+        for mut locked in self.store.shards() {
+            let state = locked.state();
+            state.changes += 1;
+            state.failures.clear();
+            for entry in locked.entries() {
+                self.end_at_random(entry.meta(), deadline);
+                self.watch(entry.meta());
+            }
+            self.unlock(locked);
         }
     }
 
@@ -79,7 +78,7 @@ impl Engine {
     /// soon enough stays, or a run of gaps would draw all of them ever closer.
     pub(super) fn end_at_random(&self, meta: &Meta, deadline: Time) {
         if meta.life().end > deadline {
-            meta.end_by(deadline - (deadline - clock::now()).mul_f64(self.env.draw()));
+            meta.end_after_gap(deadline - (deadline - clock::now()).mul_f64(self.env.draw()));
         }
     }
 }

@@ -1,12 +1,16 @@
+//! Serves a value from memory.
+
+use tracing::level_filters::LevelFilter;
+
+use super::Engine;
 use super::flight::tracker;
-use super::{Engine, State};
 use crate::base::Source;
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
 use crate::base::policy::Freshness;
 use crate::model::tokens::Moment;
 use crate::model::{Cause, Meta};
-use crate::store::{self, Missed};
+use crate::store::Reading;
 
 /// How a value in memory is served.
 #[derive(Clone, Copy)]
@@ -17,60 +21,57 @@ pub(crate) struct Hit {
     pub(crate) refresh: Option<Cause>,
 }
 
-impl Hit {
-    #[inline(always)]
-    pub(crate) fn quiet(meta: &Meta) -> Self {
-        Self {
-            source: Source::Memory,
-            born: meta.born(),
-            refresh: None,
-        }
-    }
-}
-
-pub(crate) type Reading<'a> = store::Reading<'a, State>;
-
 impl Engine {
-    /// The commonest hit: a short key, and a quiet value that the calling body has noted already.
-    /// It is compiled into each call, and leaves all else to [`Self::hit`].
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    pub(crate) fn quick_hit(&self, key: &Key) -> Result<Reading<'_>, Missed> {
-        let reading = self.store.glance(key)?;
-        let now = clock::coarse_now();
-        if !(reading.meta().is_quiet(now) && self.is_fast(now) && self.is_tracked(&reading)) {
-            return Err(Missed::Unsure);
-        }
-        reading.count_as_hit(false);
-        Ok(reading)
+    /// A copy of a key's value, if memory may serve it. Only this much is compiled for each type.
+    #[inline]
+    pub(crate) fn hit<V: Clone + 'static>(&self, key: &Key) -> Option<(V, Hit)> {
+        let (reading, hit) = self.find_servable(key)?;
+        Some((reading.entry().value::<V>().clone(), hit))
     }
 
-    /// Serves a key from memory, without the lock.
-    #[inline(never)]
-    pub(crate) fn hit(&self, key: &Key) -> Option<(Reading<'_>, Hit)> {
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn find_servable(&self, key: &Key) -> Option<(Reading, Hit)> {
         let now = clock::coarse_now();
-        if !self.is_fast(now) {
-            self.renew_fast_path(now);
-            if self.catch_up().is_some() {
-                return None;
-            }
+        if !self.is_fast(now) && self.must_catch_up(now) {
+            return None;
         }
         let since = (tracker() != 0).then(Moment::now);
         let reading = self.store.read(key)?;
-        let hit = match reading.meta().is_quiet(now) && self.is_fast(now) {
-            true => Hit::quiet(reading.meta()),
-            false => self.judge(reading.meta())?,
+        let (entry, meta) = (reading.entry(), reading.entry().meta());
+        let hit = match meta.is_quiet(now) && self.is_fast(now) {
+            true => Hit {
+                source: Source::Memory,
+                born: meta.born(),
+                refresh: None,
+            },
+            false => self.judge(meta)?,
         };
-        if let Some(since) = since.filter(|_| !self.is_tracked(&reading)) {
-            self.track_hit(&reading, since);
+        if let Some(since) = since.filter(|_| !self.is_tracked(meta, reading.hash)) {
+            self.track_hit(meta, reading.hash, since);
         }
-        reading.count_as_hit(hit.source == Source::Stale);
+        self.store.count_hit(entry, hit.source == Source::Stale);
+        if LevelFilter::current() >= LevelFilter::DEBUG {
+            self.trace_hit(hit.source);
+        }
         Some((reading, hit))
+    }
+
+    /// Whether the call has to wait for the log, because the process has been paused.
+    #[cold]
+    fn must_catch_up(&self, coarse_now: Time) -> bool {
+        self.renew_fast_path(coarse_now);
+        self.catch_up().is_some()
+    }
+
+    #[cold]
+    fn trace_hit(&self, source: Source) {
+        tracing::debug!(function = &*self.spec.name, ?source, "cache hit");
     }
 
     /// Decides about a value that may be near its end, by the precise clock.
     #[cold]
     pub(super) fn judge(&self, meta: &Meta) -> Option<Hit> {
-        if !(meta.tags_hold() && self.allows(meta.life())) {
+        if !(meta.tags_hold() && self.allows(meta.life())) || self.is_idle(meta) {
             return None;
         }
         let (life, now) = (meta.life(), clock::now());
@@ -81,6 +82,7 @@ impl Engine {
             Freshness::RefreshEarly => (Source::Memory, Some(Cause::Early)),
             Freshness::Fresh => (Source::Memory, None),
         };
+        self.note_read(meta, now);
         Some(Hit {
             source,
             born: life.born,

@@ -2,7 +2,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `hit` | The lookup without a lock. |
+//! | `hit` | Serves a value from memory. |
 //! | `miss` | From a miss to its answer. |
 //! | `flight` | What the callers of one key share. |
 //! | `limits` | How many loads may be at work. |
@@ -12,7 +12,8 @@
 //! | `values` | Readies and keeps a new value. |
 //! | `steering` | Overrides, and the wait after a pause. |
 //! | `variants` | Tells apart arguments that serialise alike. |
-//! | `sweep` | Frees what has expired. |
+//! | `sweep` | Frees what is of no more use. |
+//! | `removed` | Counts what leaves memory, by cause. |
 
 mod change;
 mod flight;
@@ -21,18 +22,20 @@ mod hit;
 mod limits;
 mod miss;
 mod most_missed;
+mod removed;
 mod steering;
 mod sweep;
 mod track;
 mod values;
 mod variants;
 
-use std::sync::atomic::AtomicBool;
+use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Once};
 
 pub(crate) use flight::untracked;
-pub(crate) use hit::{Hit, Reading};
+pub(crate) use hit::Hit;
 pub(crate) use miss::{
     Front, Ids, Item, Loaded, Loader, Mode, Served, SingleWaiter, Waiter, Wanted, Warming,
 };
@@ -62,6 +65,7 @@ pub(crate) struct Engine {
     warned_of_unshared_error: Once,
     warned_of_no_redis: Once,
     warned_of_no_key: Once,
+    warned_of_bytes: Once,
     pub(crate) spec: Arc<Spec>,
     pub(crate) env: Arc<Env>,
     pub(crate) counters: Arc<Counters>,
@@ -71,10 +75,13 @@ pub(crate) struct Engine {
     /// which could go away with its own caller.
     has_inline_loads: AtomicBool,
     steering: Steering,
+    sweeper: sweep::Sweeper,
+    /// How many failures `error_ttl` keeps, in all shards.
+    kept_failures: AtomicUsize,
     store: Store<State>,
 }
 
-/// What changes under the store's lock. One lock for entries and flights makes each of "miss, so
+/// What changes under the lock of a shard of the store. One lock for entries and flights makes each of "miss, so
 /// join", "land, so store" and "invalidate, so detach" a single step.
 #[derive(Default)]
 pub(crate) struct State {
@@ -83,7 +90,6 @@ pub(crate) struct State {
     /// Counts invalidations, to fence the writes that are not flights.
     changes: u64,
     most_missed: MostMissed,
-    sweeper: sweep::Schedule,
 }
 
 type Locked<'a> = store::Locked<'a, State>;
@@ -91,12 +97,10 @@ type Locked<'a> = store::Locked<'a, State>;
 impl Engine {
     pub(crate) fn new(spec: Arc<Spec>, env: Arc<Env>, origin: Option<Arc<Limiter>>) -> Arc<Self> {
         Arc::new(Self {
-            store: Store::new(
-                spec.value_type,
-                spec.policy.capacity,
-                env.hasher(),
-                State::default(),
-            ),
+            store: Store::new(spec.policy.capacity, env.hasher()),
+            sweeper: sweep::Sweeper::default(),
+            kept_failures: AtomicUsize::new(0),
+            warned_of_bytes: Once::new(),
             counters: Arc::new(Counters::new(spec.name.clone())),
             limits: Limits::new(&spec.policy, origin),
             abandoned: AbandonedLoads::default(),
@@ -180,9 +184,9 @@ impl Engine {
         let (hits, stale_hits) = self.store.hits();
         stats.hits += hits;
         stats.stale_served += stale_hits;
+        let size = self.store.size();
+        (stats.entries, stats.bytes) = (size.entries, size.bytes);
         for mut locked in self.store.shards() {
-            stats.entries += locked.len();
-            stats.evictions += locked.evictions();
             let flights = &locked.state().flights;
             stats.active_flights += flights.running();
             stats.oldest_flight = stats.oldest_flight.max(flights.oldest().map(Time::elapsed));
@@ -193,9 +197,13 @@ impl Engine {
     pub(crate) fn stats(&self) -> Stats {
         let mut stats = self.counts();
         stats.name = self.spec.name.to_string();
-        let most_missed = self.store.lock_all().state().most_missed.clone();
-        let named = |(key, misses)| (self.spec.key_text(&key), misses);
-        stats.most_missed = most_missed.iter().map(named).collect();
+        let mut missed = Vec::new();
+        for mut locked in self.store.shards() {
+            missed.extend(locked.state().most_missed.iter());
+        }
+        missed.sort_by_key(|(_, misses)| Reverse(*misses));
+        let named = |(key, misses): &(Key, u64)| (self.spec.key_text(key), *misses);
+        stats.most_missed = missed.iter().take(Stats::LISTED).map(named).collect();
         stats
     }
 }

@@ -1,23 +1,24 @@
-use crate::base::key::{Key, StoredKey};
+use crate::base::key::Key;
 
-/// The heavy hitters among missed keys, by the Misra-Gries summary. A key with more than one in
-/// `SIZE` of all misses is sure to be here, and its count falls short by no more than that share.
-#[derive(Clone, Default)]
+/// The heavy hitters among the missed keys of a shard, by the Misra-Gries summary. A key with more than one in
+/// `SIZE` of its misses is sure to be here, and its count falls short by no more than that share.
+#[derive(Default)]
 pub(crate) struct MostMissed {
-    /// Apart from the keys, so that the search reads four cache lines.
+    /// Apart from the keys, so that the search reads one cache line.
     hashes: Vec<u32>,
-    counts: Vec<(StoredKey, u64)>,
+    counts: Vec<(Key, u64)>,
 }
 
 impl MostMissed {
-    const SIZE: usize = 64;
+    const SIZE: usize = 16;
 
     #[inline]
-    pub(crate) fn record(&mut self, hash: u32, key: &Key) {
+    pub(crate) fn record(&mut self, hash: u64, key: &Key) {
+        let hash = hash as u32;
         // With no early exit, the comparisons are made side by side.
         if (self.hashes.iter()).fold(false, |is_known, known| is_known | (*known == hash)) {
             let mut known = self.hashes.iter().zip(&mut self.counts);
-            if let Some((_, (_, count))) = known.find(|(h, (k, _))| **h == hash && key.matches(k)) {
+            if let Some((_, (_, count))) = known.find(|(h, (k, _))| **h == hash && key == k) {
                 *count += 1;
                 return;
             }
@@ -27,7 +28,7 @@ impl MostMissed {
             // Many caches only ever have one key.
             self.counts
                 .reserve_exact(usize::from(self.counts.is_empty()));
-            self.counts.push((key.into(), 1));
+            self.counts.push((key.clone(), 1));
             return;
         }
         let mut kept = 0;
@@ -44,8 +45,6 @@ impl MostMissed {
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = (Key, u64)> {
-        self.counts
-            .iter()
-            .map(|(key, count)| (key.to_key(), *count))
+        self.counts.iter().map(|(key, count)| (key.clone(), *count))
     }
 }

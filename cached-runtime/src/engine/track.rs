@@ -2,8 +2,8 @@
 
 use std::cell::Cell;
 
+use super::Engine;
 use super::flight::{Read, Recording, RunningBody, tracker};
-use super::{Engine, Reading};
 use crate::base::key::Key;
 use crate::base::sync::thread_local;
 use crate::model::Meta;
@@ -18,8 +18,7 @@ thread_local! {
 
 /// Its address alone could pass to another entry while a body runs.
 #[inline(always)]
-fn fingerprint(reading: &Reading<'_>) -> u64 {
-    let (meta, hash) = (reading.meta(), u64::from(reading.hash));
+fn fingerprint(meta: &Meta, hash: u64) -> u64 {
     std::ptr::from_ref(meta).addr() as u64 ^ hash << 32 ^ meta.born().bits().rotate_left(17)
 }
 
@@ -53,20 +52,20 @@ pub(crate) fn depend_on(tag: &str, registry: &TokenRegistry) {
 impl Engine {
     /// Whether a hit needs no note: it is outside a body, or repeats, or a wide name covers it.
     #[inline(always)]
-    pub(super) fn is_tracked(&self, reading: &Reading<'_>) -> bool {
+    pub(super) fn is_tracked(&self, meta: &Meta, hash: u64) -> bool {
         let tracker = tracker();
         tracker == 0
-            || is_noted(fingerprint(reading), tracker)
-            || (reading.meta().is_plain() && is_noted(self.address() as u64, tracker))
+            || is_noted(fingerprint(meta, hash), tracker)
+            || (meta.is_plain() && is_noted(self.address() as u64, tracker))
     }
 
     /// `since` was read before the entry.
     #[cold]
-    pub(super) fn track_hit(&self, reading: &Reading<'_>, since: Moment) {
-        let (meta, fingerprint) = (reading.meta(), fingerprint(reading));
+    pub(super) fn track_hit(&self, meta: &Meta, hash: u64, since: Moment) {
+        let fingerprint = fingerprint(meta, hash);
         record(|recording| {
             recording.marks.end_by(meta.life().end);
-            let (key, tags) = (meta.key.to_key(), meta.tags());
+            let (key, tags) = (meta.key.clone(), meta.tags());
             let read = || self.read_of(&key, since, tags, meta.dependencies().clone());
             if !recording.repeats(fingerprint) && recording.add(read(), &self.env.tags) {
                 remember(self.address() as u64, tracker());

@@ -8,9 +8,10 @@ use crate::base::key::Key;
 use crate::base::policy::{LONGEST_PROVISIONAL, Life, provisional_ttl};
 use crate::model::tokens::{Dependencies, Moment, Tags};
 use crate::model::{Entry, Meta};
+use crate::store::Weight;
 
 /// A new value, and its weight.
-pub(super) struct Measured(pub(super) Entry, pub(super) usize);
+pub(super) struct Measured(pub(super) Entry, pub(super) Weight);
 
 impl Engine {
     /// `old`, if it may still stand in for a failed or overdue load.
@@ -22,10 +23,11 @@ impl Engine {
     }
 
     pub(super) fn is_fresh(&self, meta: &Meta) -> bool {
-        meta.is_fresh() && self.allows(meta.life())
+        meta.is_fresh() && self.allows(meta.life()) && !self.is_idle(meta)
     }
 
-    /// When a value is of no more use. A provisional one stays to tell its successor of the repeat.
+    /// When a value is of no more use. One that was made from a fallback stays for 10 s after it has
+    /// expired, so that the next load can count consecutive fallbacks.
     #[inline]
     pub(super) fn end_of(&self, meta: &Meta) -> Time {
         let is_provisional = meta.dependencies().marks().provisional > 0;
@@ -35,7 +37,22 @@ impl Engine {
             Duration::ZERO
         };
         let life = meta.life();
-        (self.spec.policy.useful_until(life)).max(life.fresh_until() + linger)
+        let end = (self.spec.policy.useful_until(life)).max(life.fresh_until() + linger);
+        end.min(self.spec.policy.idle_until(|| meta.last_read()))
+    }
+
+    /// Whether nobody has read a value for `idle`.
+    #[inline]
+    pub(super) fn is_idle(&self, meta: &Meta) -> bool {
+        let until = self.spec.policy.idle_until(|| meta.last_read());
+        until != Time::NEVER && until <= clock::now()
+    }
+
+    /// Starts a value's `idle` time again.
+    pub(super) fn note_read(&self, meta: &Meta, now: Time) {
+        if now - meta.last_read() >= self.spec.policy.idle_precision() {
+            meta.set_last_read(now);
+        }
     }
 
     /// In Redis each instantiation of a generic function has a key of its own, which an invalidation
@@ -58,7 +75,7 @@ impl Engine {
         &self,
         locked: &mut Locked<'_>,
         entry: &Entry,
-        weight: usize,
+        weight: Weight,
         since: Moment,
     ) {
         if self.rule().off {
@@ -68,15 +85,15 @@ impl Engine {
             self.end_at_random(entry.meta(), deadline);
         }
         locked.insert(entry, weight);
-        let state = locked.state();
-        state.failures.remove(&entry.meta().key.to_key());
-        state.sweeper.expect(self.end_of(entry.meta()));
+        locked.state().failures.remove(&entry.meta().key);
+        self.watch(entry.meta());
     }
 
     #[inline]
     pub(super) fn label(&self, mut entry: Entry, key: &Key, tags: &Tags) -> Entry {
-        self.store.label(&mut entry, &self.listed(key));
-        entry.meta_mut().set_tags(tags);
+        let meta = entry.meta_mut();
+        meta.key = self.listed(key).into_owned();
+        meta.set_tags(tags);
         entry
     }
 
@@ -110,8 +127,13 @@ impl Engine {
     }
 
     #[inline]
-    pub(super) fn weigh(&self, entry: &Entry) -> usize {
-        let weigher = self.spec.hooks.weigher.as_ref();
-        weigher.and_then(|weigh| weigh(entry.erased())).unwrap_or(1)
+    pub(super) fn weigh(&self, entry: &Entry) -> Weight {
+        let (hooks, value) = (&self.spec.hooks, entry.erased());
+        let units = hooks.weigher.as_ref().and_then(|weigh| weigh(value));
+        let size = hooks.size.as_ref().and_then(|size| size(value));
+        Weight {
+            units: units.unwrap_or(1).max(1),
+            bytes: size.unwrap_or(0).saturating_add(entry.meta().heap_size()),
+        }
     }
 }

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 #[cfg(feature = "export")]
 use super::series::{Metric, Series};
-use super::{Cause, LoadResult, Stats};
-use crate::base::Source;
+use super::{Cause, LoadResult, Removal, Removals, Stats};
 use crate::base::clock::Time;
+use crate::base::{Source, Striped};
 
 #[derive(Default)]
 pub(crate) struct Count(AtomicU64);
@@ -62,6 +62,8 @@ pub(crate) struct Counters {
     pub(crate) unstorable: Count,
     pub(crate) clashes: super::clashes::Clashes,
     pub(crate) widened: Count,
+    /// By [`Removal`].
+    removed: Striped<[Count; 8]>,
     name: Arc<str>,
     /// How many first looks in a row found a value in Redis, up to a few.
     #[cfg(feature = "redis")]
@@ -113,6 +115,11 @@ impl Counters {
         &self.ended_loads[cause as usize][result as usize]
     }
 
+    #[inline]
+    pub(crate) fn count_removed(&self, cause: Removal, values: usize) {
+        self.removed.own()[cause as usize].add(values as u64);
+    }
+
     pub(crate) fn record_queue_wait(&self, wait: Duration) {
         self.queue_wait.add(wait.as_micros() as u64);
     }
@@ -140,7 +147,13 @@ impl Counters {
 
     pub(crate) fn stats(&self) -> Stats {
         let loads = self.loads.get();
+        let mut removed = Removals::default();
+        for counts in self.removed.iter() {
+            removed.add(counts.each_ref().map(Count::get));
+        }
         Stats {
+            evictions: removed.evicted,
+            removed,
             hits: self.late_hits.get(),
             misses: self.misses.get(),
             stale_served: self.late_stale.get(),

@@ -6,6 +6,7 @@ pub(crate) mod clashes;
 pub(crate) mod codec;
 pub(crate) mod counters;
 mod entry;
+mod removal;
 #[cfg(feature = "export")]
 pub(crate) mod series;
 pub(crate) mod size;
@@ -17,5 +18,7 @@ pub(crate) mod traits;
 pub(crate) use cause::{Cause, LoadResult};
 pub(crate) use counters::{Counters, LoadRecord};
 pub use entry::Entry;
-pub(crate) use entry::{MAX_USES, Meta, Record, Tick, Usage};
+pub(crate) use entry::{MAX_USES, Meta, Tick, Usage};
+pub(crate) use removal::Removal;
+pub use removal::Removals;
 pub use stats::{OriginStats, Stats};

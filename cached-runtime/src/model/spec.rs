@@ -78,7 +78,6 @@ pub(crate) struct Hooks {
     pub(crate) ttl_for: Hook<Option<Duration>>,
     pub(crate) weigher: Hook<Option<usize>>,
     /// The estimated bytes of a value, beyond the size of its type.
-    #[allow(dead_code)]
     pub(crate) size: Hook<Option<usize>>,
     pub(crate) transient: Hook<bool>,
     pub(crate) copy_error: Hook<AnyError>,
@@ -155,6 +154,7 @@ impl<V: 'static, E, S: 'static> Blueprint<V, E, S> {
 
     /// The `weigher` option.
     pub fn weigher(&mut self, weigher: impl Fn(&V) -> usize + Send + Sync + 'static) {
+        self.options.has_weigher = true;
         self.hooks.weigher = self.on_value(weigher);
     }
 

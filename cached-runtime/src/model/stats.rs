@@ -1,6 +1,8 @@
 use std::cmp::Reverse;
 use std::time::Duration;
 
+use super::Removals;
+
 /// The counts of one cached function, or of one [`Cache`](crate::Cache), in this process.
 ///
 /// A plain call is counted when it ends, as exactly one of `hits`, `stale_served` and `misses`; a
@@ -34,6 +36,8 @@ pub struct Stats {
     pub coalesced: u64,
     /// Entries that were dropped to stay within `capacity`.
     pub evictions: u64,
+    /// Values that have left memory, by cause.
+    pub removed: Removals,
     /// Entries in Redis that could not be read.
     pub bad_entries: u64,
     /// Values that were not written to Redis, because they are too large or too deep, or would not
@@ -50,6 +54,8 @@ pub struct Stats {
     pub oldest_flight: Option<Duration>,
     /// Entries in memory.
     pub entries: usize,
+    /// Their estimated bytes, with keys and bookkeeping.
+    pub bytes: usize,
     /// The keys that most often missed memory, worst first, each with a count that it reached at
     /// least.
     pub most_missed: Vec<(String, u64)>,
@@ -72,9 +78,11 @@ pub struct OriginStats {
 }
 
 impl Stats {
+    /// The length of `most_missed`.
+    pub(crate) const LISTED: usize = 10;
+
     /// Sums neighbours of one name.
     pub(crate) fn by_name(parts: impl Iterator<Item = Stats>) -> Vec<Stats> {
-        const LISTED: usize = 10;
         let mut all: Vec<Stats> = Vec::new();
         for part in parts {
             match all.last_mut().filter(|last| last.name == part.name) {
@@ -86,7 +94,7 @@ impl Stats {
             stats
                 .most_missed
                 .sort_by_key(|(_, misses)| Reverse(*misses));
-            stats.most_missed.truncate(LISTED);
+            stats.most_missed.truncate(Self::LISTED);
         }
         all
     }
@@ -111,6 +119,9 @@ impl Stats {
         self.waiters += other.waiters;
         self.oldest_flight = self.oldest_flight.max(other.oldest_flight);
         self.entries += other.entries;
+        self.bytes += other.bytes;
+        self.removed
+            .add(other.removed.by_cause().map(|(_, count)| count));
         self.most_missed.extend(other.most_missed);
     }
 }

@@ -1,196 +1,172 @@
 //! The writer's side of a store.
 
-use std::sync::atomic::Ordering::{Relaxed, Release};
+use std::sync::atomic::Ordering::Relaxed;
+
+use hashbrown::HashTable;
+use smallvec::SmallVec;
 
 use super::eviction::Eviction;
-use super::garbage::Garbage;
-use super::table::{Mover, Table};
-use super::{Shelf, Store};
+use super::{Contents, Shard, Store, Weight, hot};
 use crate::base::key::Key;
-use crate::base::sync::{MutexGuard, lock_eagerly};
+use crate::base::sync::{RwLockWriteGuard, lock_eagerly};
 use crate::model::{Entry, Meta};
 
-/// The store under its lock. Neither its methods nor dropping it drop a value, since destructors
-/// are the user's code: [`Self::release`] hands values out for that.
+/// One shard under its lock. After a change to its entries, end with [`Self::release`].
 pub(crate) struct Locked<'a, S> {
+    /// Before `removed`, so that the lock is released before any value is dropped.
+    contents: RwLockWriteGuard<'a, Contents<S>>,
+    shard: &'a Shard<S>,
     store: &'a Store<S>,
-    guard: Option<MutexGuard<'a, (Shelf, S)>>,
+    removed: Removed,
 }
 
-impl<'a, S> Locked<'a, S> {
-    pub(super) fn new(store: &'a Store<S>) -> Self {
-        let guard = Some(lock_eagerly(&store.locked));
-        Self { store, guard }
+/// What has left a store. Dropping it runs the destructors of the user's values.
+#[derive(Default)]
+pub(crate) struct Removed {
+    /// Each with the hash of its key.
+    pub(crate) evicted: SmallVec<[(Entry, u64); 1]>,
+    /// Whether some were evicted for their bytes.
+    pub(crate) lacked_bytes: bool,
+    /// What was removed by key or by [`Locked::retain`].
+    pub(crate) deleted: Vec<Entry>,
+    /// What a newer value took the place of.
+    pub(crate) replaced: Option<Entry>,
+    /// Further references to entries that have left.
+    garbage: Vec<Entry>,
+}
+
+/// Where the policy has this very entry. It has none for one that it has evicted.
+fn slot_of(entry: &Entry, eviction: &Eviction<Entry>) -> Option<u32> {
+    let slot = entry.meta().usage.slot.load(Relaxed);
+    eviction.get(slot)?.is(entry).then_some(slot)
+}
+
+impl<'a, S: Default> Locked<'a, S> {
+    #[inline]
+    pub(super) fn new(store: &'a Store<S>, shard: &'a Shard<S>) -> Self {
+        Self {
+            contents: shard.0.write(),
+            shard,
+            store,
+            removed: Removed::default(),
+        }
     }
 
-    pub(super) fn shelf(&self) -> &Shelf {
-        &self.guard.as_ref().expect("held until released").0
-    }
-
-    fn both(&mut self) -> &mut (Shelf, S) {
-        self.guard.as_mut().expect("held until released")
-    }
-
-    pub(crate) fn state(&mut self) -> &mut S {
-        &mut self.both().1
-    }
-
-    pub(crate) fn len(&self) -> usize {
-        self.shelf().residents.len()
-    }
-
-    pub(crate) fn evictions(&self) -> u64 {
-        self.shelf().evictions
+    pub(super) fn is_used(&self) -> bool {
+        self.contents.state.is_some() || !self.contents.entries.is_empty()
     }
 
     #[inline]
-    fn slot_of(&self, key: &Key, hash: u64) -> Option<u32> {
-        assert!(self.guard.is_some(), "held until released");
-        // SAFETY: the lock is held, so what is found is a resident.
-        let meta = unsafe { &*self.store.find(hash, |stored| key.matches(stored))? };
-        Some(meta.usage.slot.load(Relaxed))
+    pub(crate) fn state(&mut self) -> &mut S {
+        self.contents.state.get_or_insert_default().get_mut()
     }
 
     #[inline]
     pub(crate) fn get(&self, key: &Key) -> Option<&Entry> {
-        self.at(self.slot_of(key, self.store.wide_hash(key))?)
+        let is_key = |entry: &Entry| entry.meta().key == *key;
+        self.contents.entries.find(self.store.hash(key), is_key)
     }
 
-    /// The slots in use are those below this. An entry only ever moves to a lower one, so a scan
-    /// with [`Self::at`] that goes downwards misses none, even if it lets go of the lock.
-    pub(crate) fn slots(&self) -> u32 {
-        self.len() as u32
+    pub(crate) fn entries(&self) -> impl ExactSizeIterator<Item = &Entry> {
+        self.contents.entries.iter()
     }
 
-    pub(crate) fn at(&self, slot: u32) -> Option<&Entry> {
-        self.shelf().residents.get(slot)
-    }
-
-    /// Readies the processor's caches for inserting this key soon, and for the eviction that makes room.
-    #[allow(dead_code)]
-    pub(crate) fn prefetch_for(&self, key: &Key) {
-        let (store, shelf) = (self.store, self.shelf());
-        if let Some(victim) = shelf.residents.likely_victim() {
-            let hash = store.wide_hash(&victim.meta().key);
-            shelf.table.prefetch(hash);
-            shelf.residents.prefetch(hash);
-            shelf.residents.prefetch(store.wide_hash(key));
-        }
-    }
-
-    /// Stores a labelled entry in the place of its key's old one, and evicts to make room. One that
+    /// Stores an entry in the place of its key's old one, and evicts to make room. One that
     /// outweighs the whole store only removes the old one.
-    pub(crate) fn insert(&mut self, entry: &Entry, weight: usize) {
-        let (store, key, weight) = (self.store, &entry.meta().key.to_key(), weight.max(1));
-        assert!(entry.erased().type_id() == store.value_type);
-        if weight > store.capacity {
-            return self.remove(key);
+    pub(crate) fn insert(&mut self, entry: &Entry, weight: Weight) {
+        let (store, key) = (self.store, &entry.meta().key);
+        let hash = store.hash(key);
+        let old = self.unlink(hash, |other| other.meta().key == *key);
+        let fits = weight.units <= store.capacity.units;
+        if fits {
+            self.link(hash, entry.clone());
         }
-        let hash = store.wide_hash(key);
-        let old_slot = self.slot_of(key, hash);
-        let shelf = &mut self.both().0;
-        match old_slot {
-            Some(slot) => {
-                let old = shelf.residents.replace(slot, entry.clone(), weight);
-                shelf.table.replace(hash, old.as_ptr(), entry.as_ptr());
-                shelf.garbage.entries.push(old);
-            }
-            None => {
-                shelf.residents.insert(entry.clone(), hash, weight);
-                shelf.change_table(store, |table, mover| {
-                    table.insert(hash, entry.as_ptr(), mover)
-                });
-            }
+        let mut eviction = lock_eagerly(&store.writers.eviction);
+        // The policy's reference to the old entry is not the last, since `old` is another.
+        match (old.as_ref().and_then(|old| slot_of(old, &eviction)), fits) {
+            (Some(slot), true) => drop(eviction.replace(slot, entry.clone(), weight)),
+            (Some(slot), false) => drop(eviction.remove(slot, hash)),
+            (None, true) => eviction.insert(entry.clone(), hash, weight),
+            (None, false) => {}
         }
-        let hash_of = |entry: &Entry| store.wide_hash(&entry.meta().key);
-        while let Some((victim, hash)) = shelf.residents.evict(hash_of) {
-            shelf.evictions += 1;
-            shelf.unlink(store, victim, hash);
-        }
+        self.removed.lacked_bytes |= eviction.lacks_bytes();
+        let victims = std::iter::from_fn(|| eviction.evict(|it| store.hash(&it.meta().key)));
+        self.removed.evicted.extend(victims);
         // Only when it changes, since every hit reads this cache line.
-        if store.tick.load(Relaxed) != shelf.residents.now().0 {
-            store.tick.store(shelf.residents.now().0, Relaxed);
+        if store.tick.load(Relaxed) != eviction.now().0 {
+            store.tick.store(eviction.now().0, Relaxed);
         }
-        if !shelf.garbage.entries.is_empty() {
-            shelf.garbage.weight = shelf.garbage.weight.saturating_add(weight);
-        }
+        let earlier = std::mem::replace(&mut self.removed.replaced, old);
+        self.removed.garbage.extend(earlier);
     }
 
     pub(crate) fn remove(&mut self, key: &Key) {
-        if let Some(slot) = self.slot_of(key, self.store.wide_hash(key)) {
-            self.remove_at(slot);
-        }
+        self.delete(self.store.hash(key), |entry| entry.meta().key == *key);
     }
 
-    /// Removes the entry in a slot. The last entry takes that slot.
-    pub(crate) fn remove_at(&mut self, slot: u32) {
+    /// Removes the entries that `keep` refuses, and gives back memory that the table can spare.
+    pub(crate) fn retain(&mut self, mut keep: impl FnMut(&Meta) -> bool) {
         let store = self.store;
-        let hash = store.wide_hash(&self.at(slot).expect("the slot is in use").meta().key);
-        let shelf = &mut self.both().0;
-        let entry = shelf.residents.remove(slot, hash);
-        shelf.unlink(store, entry, hash);
-    }
-
-    /// Takes the same time at any size. Later writes and the sweeper free what was there.
-    pub(crate) fn clear(&mut self) {
-        if self.len() == 0 {
-            return;
+        let hash_of = |entry: &Entry| store.hash(&entry.meta().key);
+        let refused = self.entries().filter(|entry| !keep(entry.meta()));
+        for (hash, meta) in Vec::from_iter(refused.map(|it| (hash_of(it), &raw const *it.meta()))) {
+            self.delete(hash, |entry| std::ptr::eq(entry.meta(), meta));
         }
-        let store = self.store;
-        let shelf = &mut self.both().0;
-        shelf.change_table(store, |table, mover| {
-            std::mem::replace(table, Table::new()).retire(mover.retired);
-        });
-        let residents = std::mem::replace(&mut shelf.residents, Eviction::new(store.capacity));
-        shelf.garbage.cleared.push(residents);
+        let entries = &mut self.contents.entries;
+        entries.shrink_to(entries.len() * 2, hash_of);
     }
 
-    pub(crate) fn has_garbage(&self) -> bool {
-        !self.shelf().garbage.is_empty() || !self.store.limbo.is_empty()
-    }
-
-    pub(super) fn take_lot(&mut self) -> Option<Garbage> {
-        let lot = std::mem::take(&mut self.both().0.garbage);
-        (!lot.is_empty()).then(|| {
-            self.store.limbo.expect_lot();
-            lot
-        })
-    }
-
-    /// Releases the lock after a write. If enough garbage has gathered, gives some that no reader
-    /// can see any more.
+    /// Releases the lock, and takes the evicted entries out of their own shards.
     #[inline]
-    pub(crate) fn release(&mut self) -> Vec<Garbage> {
-        let is_due = self.shelf().garbage.is_due(self.store.capacity);
-        let lot = is_due.then(|| self.take_lot()).flatten();
-        self.guard = None;
-        if lot.is_none() && !self.store.has_backlog() {
-            return Vec::new();
+    pub(crate) fn release(self) -> Removed {
+        let (store, mut removed) = (self.store, self.removed);
+        drop(self.contents);
+        for (victim, hash) in &removed.evicted {
+            let mut locked = Self::new(store, store.shard(*hash));
+            locked.unlink(*hash, |entry| entry.is(victim));
+            removed.garbage.append(&mut locked.removed.garbage);
         }
-        self.store.limbo.exchange(lot)
+        // Or a program that clears and fills without ever yielding to the sweeper would only grow.
+        if store.has_cleared.load(Relaxed) {
+            removed.garbage.append(&mut store.take_cleared());
+        }
+        removed
     }
-}
 
-impl Shelf {
-    fn change_table<S>(
-        &mut self,
-        store: &Store<S>,
-        change: impl FnOnce(&mut Table<Meta>, &mut Mover<'_, Meta>),
-    ) {
-        let mut mover = Mover {
-            // SAFETY: the table gives its own items, which are residents.
-            hash_of: &|meta: *mut Meta| store.wide_hash(unsafe { &(*meta).key }),
-            retired: &mut self.garbage.tables,
+    fn delete(&mut self, hash: u64, is_it: impl FnMut(&Entry) -> bool) {
+        let Some(entry) = self.unlink(hash, is_it) else {
+            return;
         };
-        change(&mut self.table, &mut mover);
-        if store.directory.load(Relaxed) != self.table.directory() {
-            store.directory.store(self.table.directory(), Release);
+        let mut eviction = lock_eagerly(&self.store.writers.eviction);
+        match slot_of(&entry, &eviction) {
+            Some(slot) => self.removed.deleted.push(eviction.remove(slot, hash)),
+            // Another thread is evicting it, and counts it.
+            None => self.removed.garbage.push(entry),
         }
     }
 
-    fn unlink<S>(&mut self, store: &Store<S>, entry: Entry, hash: u64) {
-        let pointer = entry.as_ptr();
-        self.garbage.entries.push(entry);
-        self.change_table(store, |table, mover| table.remove(hash, pointer, mover));
+    fn link(&mut self, hash: u64, entry: Entry) {
+        let hash_of = |entry: &Entry| self.store.hash(&entry.meta().key);
+        let entries = &mut self.contents.entries;
+        // The marks that removals leave also fill a table, and it would then double for no more entries.
+        if entries.len() == entries.capacity() && entries.len() > 8 {
+            let roomy = HashTable::with_capacity(entries.len() + entries.len() / 12);
+            for entry in std::mem::replace(entries, roomy) {
+                entries.insert_unique(hash_of(&entry), entry, hash_of);
+            }
+        }
+        entries.insert_unique(hash, entry, hash_of);
+    }
+
+    /// Puts an entry out of every reader's reach.
+    #[inline]
+    fn unlink(&mut self, hash: u64, is_it: impl FnMut(&Entry) -> bool) -> Option<Entry> {
+        let (entry, _) = self.contents.entries.find_entry(hash, is_it).ok()?.remove();
+        // The table had one reference, and the policy or the evicting thread has a second.
+        if entry.references() > 2 && !hot::remove(self.shard.id(), hash, &mut self.removed.garbage)
+        {
+            self.store.has_dead_shortcuts.store(true, Relaxed);
+        }
+        Some(entry)
     }
 }

@@ -1,149 +1,127 @@
-//! The bounded store of one function: readers take no lock, writers share one.
+//! The bounded store of one function.
 //!
-//! The `unsafe` here is checked by `scripts/check-unsafe`. It lets the table point straight at an entry, and
-//! lets a hit skip the entry's reference count; `docs/performance.md` measures that against safe
-//! maps. It rests on one rule: **whatever the table can reach is owned by the [`Shelf`]**, as a
-//! resident or as garbage, and garbage is dropped only when every read that could have seen it has
-//! ended.
-#![allow(unsafe_code)]
+//! | part | job | lock |
+//! |---|---|---|
+//! | A shard | Finds the entries of some keys, and holds the owner's state for those keys. | Its own, which readers share. |
+//! | [`eviction`] | Knows all entries, and chooses which one leaves. | One for the store. It is taken after a shard's, and never by a reader. |
+//! | [`hot`] | Each thread's shortcuts to the entries that it reads most, so that threads do not meet at the shard of a hot key. | Never waited for. |
+//!
+//! No user code runs under a lock that anyone waits for. A value is cloned once its shard has been
+//! released, and what a write removes is handed to the caller to drop.
 
 mod eviction;
-mod garbage;
+mod hot;
 mod locked;
-mod prefetch;
-mod readers;
 mod reading;
-mod table;
 
-use std::any::TypeId;
 use std::hash::{BuildHasher, Hash, Hasher};
-use std::sync::atomic::AtomicU16;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU16};
 
 use foldhash::fast::SeedableRandomState;
+use hashbrown::HashTable;
 
+pub(crate) use eviction::Weight;
 use eviction::{Eviction, Resident};
-pub(crate) use garbage::Garbage;
-use garbage::Limbo;
-pub(crate) use locked::Locked;
-use readers::Hits;
-pub(crate) use readers::Missed;
+pub(crate) use locked::{Locked, Removed};
+use reading::Hits;
 pub(crate) use reading::Reading;
-use table::{Directory, Table};
 
-use crate::base::key::{Key, StoredKey};
-use crate::base::sync::{AtomicPtr, Mutex};
+use crate::base::Striped;
+use crate::base::key::Key;
+use crate::base::policy::Capacity;
+use crate::base::sync::{Mutex, RwLock, lock_eagerly};
 use crate::model::{Entry, Meta, Tick, Usage};
 
-/// Entries by key, and some state `S` of the owner's that changes under the same lock.
-///
-/// What a hit reads comes first, and what a write changes last, with a cache line between them. To
-/// align those instead would waste 150 bytes.
-#[repr(C)]
+/// What a shard holds when the store is full. It is few enough that growing or sweeping one delays
+/// nobody for long, and fills three quarters of a table of 4,096.
+const ENTRIES_PER_SHARD: usize = 3100;
+/// The most entries that are dropped at once after [`Store::clear`].
+const STEP: usize = 1024;
+
+/// Entries by key, and for each shard some state `S` of the owner's that changes under its lock.
 pub(crate) struct Store<S> {
-    directory: AtomicPtr<Directory<Meta>>,
+    shards: Box<[Shard<S>]>,
+    hasher: SeedableRandomState,
     /// A copy of the eviction policy's [`Tick`], for hits.
     tick: AtomicU16,
-    hasher: SeedableRandomState,
-    value_type: TypeId,
-    hits: Hits,
-    capacity: usize,
-    limbo: Limbo,
-    locked: Mutex<(Shelf, S)>,
+    hits: Striped<Hits>,
+    capacity: Capacity,
+    /// Some thread has made a shortcut to one of its entries.
+    has_shortcuts: AtomicBool,
+    /// A shortcut was in use when its entry left, so it still holds the value.
+    has_dead_shortcuts: AtomicBool,
+    has_cleared: AtomicBool,
+    writers: Box<Writers>,
 }
 
-struct Shelf {
-    table: Table<Meta>,
-    residents: Eviction<Entry>,
-    garbage: Garbage,
-    evictions: u64,
+/// What every write changes, away from the cache lines that hits read.
+#[repr(align(64))]
+struct Writers {
+    eviction: Mutex<Eviction<Entry>>,
+    /// What [`Store::clear`] took out, and is yet to be dropped.
+    cleared: Mutex<Vec<Box<dyn Iterator<Item = Entry> + Send>>>,
 }
 
-impl<S> Store<S> {
-    pub(crate) fn new(
-        value_type: TypeId,
-        capacity: usize,
-        hasher: SeedableRandomState,
-        state: S,
-    ) -> Self {
-        readers::prepare();
-        let shelf = Shelf {
-            table: Table::new(),
-            residents: Eviction::new(capacity),
-            garbage: Garbage::default(),
-            evictions: 0,
+#[repr(align(64))]
+struct Shard<S>(RwLock<Contents<S>>);
+
+struct Contents<S> {
+    entries: HashTable<Entry>,
+    /// Made at its first use. The mutex is never locked: it only spares `S` from being `Sync`.
+    state: Option<Box<parking_lot::Mutex<S>>>,
+}
+
+/// What a store holds now.
+pub(crate) struct Size {
+    pub(crate) entries: usize,
+    pub(crate) bytes: usize,
+}
+
+impl<S> Shard<S> {
+    /// No other shard of any store has the same.
+    #[inline(always)]
+    fn id(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+}
+
+impl<S: Default> Store<S> {
+    pub(crate) fn new(capacity: Capacity, hasher: SeedableRandomState) -> Self {
+        let shards = capacity.likely_entries().div_ceil(ENTRIES_PER_SHARD);
+        let shard = |_| {
+            let (entries, state) = Default::default();
+            Shard(RwLock::new(Contents { entries, state }))
         };
         Self {
-            directory: AtomicPtr::new(shelf.table.directory()),
-            tick: AtomicU16::new(shelf.residents.now().0),
+            shards: (0..shards.clamp(16, 1024)).map(shard).collect(),
             hasher,
-            value_type,
+            tick: AtomicU16::new(0),
+            hits: Striped::default(),
             capacity,
-            hits: Hits::new(),
-            limbo: Limbo::default(),
-            locked: Mutex::new((shelf, state)),
+            has_shortcuts: AtomicBool::new(false),
+            has_dead_shortcuts: AtomicBool::new(false),
+            has_cleared: AtomicBool::new(false),
+            writers: Box::new(Writers {
+                eviction: Mutex::new(Eviction::new(capacity)),
+                cleared: Mutex::default(),
+            }),
         }
     }
 
     #[inline(always)]
     #[expect(clippy::manual_hash_one, reason = "`hash_one` is not inlined")]
-    fn wide_hash(&self, key: &impl Hash) -> u64 {
+    pub(crate) fn hash(&self, key: &impl Hash) -> u64 {
         let mut hasher = self.hasher.build_hasher();
         key.hash(&mut hasher);
         hasher.finish()
     }
 
+    /// By the middle bits, since a table goes by the highest and the lowest.
     #[inline(always)]
-    pub(crate) fn hash(&self, key: &Key) -> u32 {
-        self.wide_hash(key) as u32
-    }
-
-    /// Gives a new entry its key.
-    pub(crate) fn label(&self, entry: &mut Entry, key: &Key) {
-        entry.meta_mut().key = key.into();
-    }
-
-    /// # Safety
-    /// The caller holds the lock, or is the search of a read.
-    #[inline(always)]
-    unsafe fn find(
-        &self,
-        hash: u64,
-        is_key: impl Fn(&StoredKey) -> bool + Copy,
-    ) -> Option<*const Meta> {
-        // SAFETY: the shelf owns the directory, its segments and their entries, and frees none of
-        // them under the lock or during a search.
-        let found = unsafe {
-            let directory = &*self.directory.load(Acquire);
-            directory.find(
-                hash,
-                #[inline(always)]
-                move |meta: *mut Meta| is_key(&(*meta).key),
-            )
-        };
-        found.map(|meta| meta.as_ptr().cast_const())
-    }
-
-    /// Finds a key's entry, without the lock. Any store may be used while it is held, this one too.
-    #[inline]
-    pub(crate) fn read(&self, key: &Key) -> Option<Reading<'_, S>> {
-        let hash = self.wide_hash(key);
-        // SAFETY: this is the search of a read.
-        let search = || unsafe { self.find(hash, |stored| key.matches(stored)) };
-        Some(Reading::new(self, readers::read(true, search).ok()?, hash))
-    }
-
-    /// The shortcut of [`Self::read`], for a thread that has read before.
-    #[inline(always)]
-    pub(crate) fn glance(&self, key: &Key) -> Result<Reading<'_, S>, Missed> {
-        let hash = self.wide_hash(key);
-        let held = readers::read(
-            false,
-            // SAFETY: this is the search of a read.
-            #[inline(always)]
-            || unsafe { self.find(hash, move |stored| key.matches(stored)) },
-        )?;
-        Ok(Reading::new(self, held, hash))
+    fn shard(&self, hash: u64) -> &Shard<S> {
+        let fraction = u64::from((hash >> 20) as u32);
+        &self.shards[((fraction * self.shards.len() as u64) >> 32) as usize]
     }
 
     /// Tells the eviction policy that an entry was used.
@@ -153,34 +131,93 @@ impl<S> Store<S> {
     }
 
     /// Locks the shard of a key. Hold one shard at a time.
-    pub(crate) fn lock(&self, _key: &Key) -> Locked<'_, S> {
-        Locked::new(self)
+    #[inline]
+    pub(crate) fn lock(&self, key: &Key) -> Locked<'_, S> {
+        Locked::new(self, self.shard(self.hash(key)))
     }
 
-    /// Locks each shard in turn.
+    /// Locks each shard in turn, and passes over those that were never used.
     pub(crate) fn shards(&self) -> impl Iterator<Item = Locked<'_, S>> {
-        std::iter::once_with(|| Locked::new(self))
+        let locked = self.shards.iter().map(|shard| Locked::new(self, shard));
+        locked.filter(Locked::is_used)
     }
 
-    pub(crate) fn lock_all(&self) -> Locked<'_, S> {
-        Locked::new(self)
+    pub(crate) fn size(&self) -> Size {
+        let eviction = lock_eagerly(&self.writers.eviction);
+        let (entries, bytes) = (eviction.len(), eviction.bytes());
+        Size { entries, bytes }
     }
 
-    /// Fresh and stale hits so far.
-    pub(crate) fn hits(&self) -> (u64, u64) {
-        self.hits.totals()
+    /// Removes all entries and changes each shard's state, in one step. Says how many entries there
+    /// were. It takes no longer for many: later writes and [`Self::collect`] drop them.
+    pub(crate) fn clear(&self, mut change: impl FnMut(&mut S)) -> usize {
+        let mut shards = Vec::from_iter(self.shards.iter().map(|shard| shard.0.write()));
+        let mut tables = Vec::new();
+        for contents in &mut shards {
+            tables.push(std::mem::take(&mut contents.entries));
+            if let Some(state) = &mut contents.state {
+                change(state.get_mut());
+            }
+        }
+        let shortcuts = self.remove_shortcuts();
+        let empty = Eviction::new(self.capacity);
+        let eviction = std::mem::replace(&mut *self.writers.eviction.lock(), empty);
+        let count = eviction.len();
+        // The policy goes last, since it drops the newest first. The allocator can then shrink its
+        // heap a little at a time.
+        let entries = shortcuts.into_iter().chain(tables.into_iter().flatten());
+        let mut cleared = self.writers.cleared.lock();
+        cleared.push(Box::new(entries.chain(eviction.dismantle())));
+        self.has_cleared.store(true, Relaxed);
+        count
     }
 
-    /// Gives a step's worth of garbage, however little has gathered. It interrupts the other cores,
-    /// so it is for the sweeper: a write only calls [`Locked::release`].
-    pub(crate) fn collect(&self) -> Vec<Garbage> {
-        let lot = self.lock_all().take_lot();
-        self.limbo.exchange(lot)
+    /// Whether [`Self::collect`] has work to do.
+    #[inline]
+    pub(crate) fn has_garbage(&self) -> bool {
+        self.has_cleared.load(Relaxed) || self.has_dead_shortcuts.load(Relaxed)
     }
 
-    /// Whether another [`Self::collect`] would free more at once.
-    pub(crate) fn has_backlog(&self) -> bool {
-        self.limbo.has_backlog()
+    /// Gives some entries that have left and are yet to be dropped, or none if no more can be had now.
+    pub(crate) fn collect(&self) -> Vec<Entry> {
+        let mut entries = self.take_cleared();
+        if entries.is_empty() && self.has_dead_shortcuts.swap(false, Relaxed) {
+            let is_done = hot::take_dead(&mut entries);
+            self.has_dead_shortcuts.fetch_or(!is_done, Relaxed);
+        }
+        entries
+    }
+
+    fn take_cleared(&self) -> Vec<Entry> {
+        let (mut cleared, mut entries) = (self.writers.cleared.lock(), Vec::new());
+        while entries.len() < STEP
+            && let Some(last) = cleared.last_mut()
+        {
+            entries.extend(last.take(STEP - entries.len()));
+            cleared.pop_if(|_| entries.len() < STEP);
+        }
+        self.has_cleared.store(!cleared.is_empty(), Relaxed);
+        entries
+    }
+}
+
+impl<S> Store<S> {
+    /// Nobody may be reading a shard.
+    fn remove_shortcuts(&self) -> Vec<Entry> {
+        let mut entries = Vec::new();
+        if self.has_shortcuts.swap(false, Relaxed) {
+            let shards = self.shards.as_ptr_range();
+            let is_done = hot::remove_all(shards.start.addr()..shards.end.addr(), &mut entries);
+            self.has_dead_shortcuts.fetch_or(!is_done, Relaxed);
+        }
+        entries
+    }
+}
+
+impl<S> Drop for Store<S> {
+    /// A later store may get the same addresses, and with them the same ids for its shards.
+    fn drop(&mut self) {
+        self.remove_shortcuts();
     }
 }
 
@@ -188,6 +225,13 @@ impl Resident for Entry {
     #[inline]
     fn usage(&self) -> &Usage {
         &self.meta().usage
+    }
+
+    #[inline]
+    fn size(&self) -> usize {
+        /// Its place in a table and in the policy's queues.
+        const BOOKKEEPING: usize = 48;
+        self.allocated() + BOOKKEEPING
     }
 }
 

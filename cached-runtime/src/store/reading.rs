@@ -1,45 +1,92 @@
 //! The reader's side of a store.
 
-use std::any::TypeId;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use super::Store;
-use super::readers::Held;
-use crate::model::{Meta, Record};
+use super::{Shard, Store, hot};
+use crate::base::key::Key;
+use crate::base::striped::increment;
+use crate::model::Entry;
 
-/// An entry that was found without the lock. It is not freed while this lives, so drop it soon.
-pub(crate) struct Reading<'a, S> {
-    store: &'a Store<S>,
-    held: Held<Meta>,
-    /// Of its key.
-    pub(crate) hash: u32,
+/// One hit in so many gets a shortcut, so the keys that have one are mostly hot. It is a prime, so
+/// that a loop over a few keys reaches them all.
+const HITS_PER_SHORTCUT: u64 = 31;
+
+#[derive(Default)]
+pub(super) struct Hits {
+    fresh: AtomicU64,
+    stale: AtomicU64,
 }
 
-impl<'a, S> Reading<'a, S> {
-    /// `held` is an entry of this store.
+/// An entry that a reader has found. Any store may be used while it is held, this one too.
+pub(crate) struct Reading {
+    source: Source,
+    /// Of its key.
+    pub(crate) hash: u64,
+}
+
+enum Source {
+    Shortcut(hot::InUse),
+    Shard(Entry),
+}
+
+impl Reading {
     #[inline(always)]
-    pub(super) fn new(store: &'a Store<S>, held: Held<Meta>, hash: u64) -> Self {
-        let hash = hash as u32;
-        Self { store, held, hash }
+    pub(crate) fn entry(&self) -> &Entry {
+        match &self.source {
+            Source::Shortcut(entry) => entry.as_ref().expect("it is in use"),
+            Source::Shard(entry) => entry,
+        }
+    }
+}
+
+impl<S: Default> Store<S> {
+    /// Finds a key's entry.
+    #[inline(always)]
+    pub(crate) fn read(&self, key: &Key) -> Option<Reading> {
+        let hash = self.hash(key);
+        let shard = self.shard(hash);
+        let source = match hot::find(shard.id(), hash, key) {
+            Some(shortcut) => Source::Shortcut(shortcut),
+            None => Source::Shard(self.read_shard(shard, hash, key)?),
+        };
+        Some(Reading { source, hash })
     }
 
-    #[inline(always)]
-    pub(crate) fn meta(&self) -> &Meta {
-        // SAFETY: the entry is held.
-        unsafe { &*self.held.found }
+    #[inline(never)]
+    fn read_shard(&self, shard: &Shard<S>, hash: u64, key: &Key) -> Option<Entry> {
+        // Declared first, so that it is dropped after the lock.
+        let _displaced;
+        let contents = shard.0.read();
+        let entry = (contents.entries).find(hash, |entry| entry.meta().key == *key)?;
+        if self.hits.own().total().is_multiple_of(HITS_PER_SHORTCUT) {
+            if !self.has_shortcuts.load(Relaxed) {
+                self.has_shortcuts.store(true, Relaxed);
+            }
+            _displaced = hot::add(shard.id(), hash, entry);
+        }
+        Some(entry.clone())
     }
 
+    /// Tells the stats and the eviction policy that an entry was served.
     #[inline(always)]
-    pub(crate) fn value<V: 'static>(&self) -> &V {
-        assert!(self.store.value_type == TypeId::of::<V>());
-        // SAFETY: the entry is held. The pointer is to a whole `repr(C)` record, and `insert` admits
-        // only values of `value_type`, which is `V`.
-        unsafe { &(*(self.held.found as *const Record<V>)).value }
+    pub(crate) fn count_hit(&self, entry: &Entry, is_stale: bool) {
+        self.touch(entry.meta());
+        let hits = self.hits.own();
+        increment(if is_stale { &hits.stale } else { &hits.fresh });
     }
 
-    /// Tells the stats and the eviction policy.
-    #[inline(always)]
-    pub(crate) fn count_as_hit(&self, stale: bool) {
-        self.store.touch(self.meta());
-        self.store.hits.count(self.held.hits, stale);
+    /// Fresh and stale hits so far.
+    pub(crate) fn hits(&self) -> (u64, u64) {
+        let fresh = self.hits.iter().map(|hits| hits.fresh.load(Relaxed));
+        let stale = self.hits.iter().map(|hits| hits.stale.load(Relaxed));
+        (fresh.sum(), stale.sum())
+    }
+}
+
+impl Hits {
+    #[inline]
+    fn total(&self) -> u64 {
+        self.fresh.load(Relaxed) + self.stale.load(Relaxed)
     }
 }

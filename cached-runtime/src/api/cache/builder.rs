@@ -11,6 +11,7 @@ use super::{Cache, Fallback, OfKey, Shared};
 use crate::api::typed::EngineHandle;
 use crate::base::Error;
 use crate::base::key::{Part, needs_witness};
+use crate::base::policy::CapacityOption;
 use crate::model::size;
 use crate::model::spec::Blueprint;
 use crate::model::traits::{Traits, equals, shows};
@@ -86,12 +87,22 @@ where
         stale_if_error: Duration;
         /// How long a failure is served with no new load.
         error_ttl: Duration;
-        /// Entries in memory, or their total weight. The default is 100,000.
-        capacity: usize;
+        /// A value that nobody has read for this long leaves memory, up to a quarter later.
+        idle: Duration;
         /// The most loads at work at once in this process.
         max_loads: usize;
         /// Raise it when the meaning of the values changes.
         version: u64;
+    }
+
+    /// How much is kept in memory: a number of entries, or estimated bytes such as `"64MiB"`. With a
+    /// [`weigher`](Self::weigher), either is the total weight.
+    ///
+    /// The default is 100,000 entries or about 256 MiB, whichever comes first. Estimated bytes never
+    /// push a cache below 16 entries.
+    pub fn capacity(mut self, capacity: impl Into<CapacityOption>) -> Self {
+        self.blueprint.options.capacity = Some(capacity.into());
+        self
     }
 
     /// Shares `origin`'s limit on loads with its other functions and caches.

@@ -36,6 +36,7 @@ use crate::api::typed::{
 pub use crate::api::typed::{Keyed, Refused};
 use crate::base::key::Key;
 pub use crate::base::key::{KeyWriter, Part};
+pub use crate::base::policy::CapacityOption;
 use crate::base::policy::Options;
 use crate::{BatchCall, Call, Load, Origin};
 

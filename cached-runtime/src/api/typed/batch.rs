@@ -16,11 +16,8 @@ use super::{
     BatchMap, Body, EngineHandle, Load, ReturnKind, Rounds, TaskRounds, Trace, sealed::Sealed,
 };
 use crate::base::key::Key;
-use crate::engine::{
-    Engine, Front, Hit, Ids, Item, Loaded, Loader, Mode, Reading, Served, Waiter, Wanted,
-};
+use crate::engine::{Front, Hit, Ids, Item, Loaded, Loader, Mode, Served, Waiter, Wanted};
 use crate::model::Entry;
-use crate::store::Missed;
 use crate::{Source, WarmReport};
 
 /// An option of a batch, which is evaluated with the arguments `A` and a list of one id.
@@ -105,17 +102,6 @@ impl<H, A, Id: Clone + Eq + Hash, V, G: Rounds<Id>> Batch<H, A, Id, V, G> {
     }
 }
 
-/// What memory has for an id.
-#[cfg_attr(not(debug_assertions), inline(always))]
-fn hit<V: Clone + 'static>(engine: &Engine, key: &Key) -> Option<(Option<V>, Hit)> {
-    let value = |reading: &Reading<'_>| reading.value::<Option<V>>().clone();
-    match engine.quick_hit(key) {
-        Ok(reading) => Some((value(&reading), Hit::quiet(reading.meta()))),
-        Err(Missed::Unsure) => engine.hit(key).map(|(reading, hit)| (value(&reading), hit)),
-        Err(Missed::Absent) => None,
-    }
-}
-
 /// The ids of some items. In a merged run, they are places in other calls' lists.
 fn pick<Id: Clone + 'static>(own: &[Id], items: &[Item]) -> Vec<Id> {
     let id = |Item { place, ids, .. }: &Item| match ids {
@@ -186,7 +172,7 @@ where
         let (engine, ids) = (self.handle.engine(), self.keyed.ids());
         let (mut found, mut wanted) = (Vec::with_capacity(ids.len()), Vec::new());
         for (item, key) in self.keyed.keys().iter().enumerate() {
-            let read = first.take().unwrap_or_else(|| hit(&engine, key));
+            let read = first.take().unwrap_or_else(|| engine.hit(key));
             let Some((value, hit)) = read else {
                 wanted.push((item, None));
                 continue;
@@ -324,7 +310,7 @@ where
         }
         let map = match &self.keyed.list {
             // Memory holds nothing for a key that is bypassed.
-            List::One(id, key) => match hit(&self.handle.engine(), key) {
+            List::One(id, key) => match self.handle.engine().hit(key) {
                 Some((Some(value), Hit { refresh: None, .. })) => {
                     BatchMap::of_one(id.clone(), value)
                 }

@@ -13,9 +13,8 @@ use super::one_key::{OneKey, Parts};
 use super::return_kind::restore;
 use super::{Body, EngineHandle, Load, PerCall, ReturnKind, Trace, sealed::Sealed};
 use crate::base::key::Key;
-use crate::engine::{Hit, Loaded, Mode, Served};
+use crate::engine::{Loaded, Mode, Served};
 use crate::model::Entry;
-use crate::store::Missed;
 use crate::{Source, WarmReport};
 
 /// The arguments `A` of a function of shape `H`, and what turns them into a body `B`, tags, a ttl
@@ -183,46 +182,9 @@ where
     P: Fn(A) -> (A, S),
     S: FnOnce() -> H::Value,
 {
-    #[cfg_attr(not(debug_assertions), inline(always))]
-    fn quick_hit(&self) -> Result<(H::Output, Trace), Missed> {
-        if self.call.has_started() {
-            return Err(Missed::Absent);
-        }
-        match self.call.handle.engine().quick_hit(&self.call.key) {
-            Ok(reading) => Ok((
-                H::join(Ok(H::Value::clone(reading.value()))),
-                Trace::of_hit(Hit::quiet(reading.meta())),
-            )),
-            Err(missed) => Err(missed),
-        }
-    }
-
     #[cold]
     #[inline(never)]
-    fn other_hit(&mut self) -> Option<(H::Output, Trace)> {
-        let (value, hit) = match self.call.handle.engine().hit(&self.call.key) {
-            Some((reading, hit)) => (H::Value::clone(reading.value()), hit),
-            None => return None,
-        };
-        if hit.refresh.is_some() && !self.call.refresh_behind(hit, &mut self.parts) {
-            return None;
-        }
-        Some((H::join(Ok(value)), Trace::of_hit(hit)))
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn poll_miss(
-        &mut self,
-        missed: Missed,
-        mode: &Mode,
-        cx: &mut Context<'_>,
-    ) -> Poll<(H::Output, Trace)> {
-        if let Missed::Unsure = missed
-            && let Some(answer) = self.other_hit()
-        {
-            return Poll::Ready(answer);
-        }
+    fn poll_miss(&mut self, mode: &Mode, cx: &mut Context<'_>) -> Poll<(H::Output, Trace)> {
         if self.call.is_bypassed() {
             let output = ready!(self.poll_bypass(cx));
             return Poll::Ready((output, Trace::ageless(Source::Loaded)));
@@ -256,23 +218,26 @@ where
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn hit(&mut self) -> Option<(H::Output, Trace)> {
-        match self.quick_hit() {
-            Ok(answer) => Some(answer),
-            Err(Missed::Unsure) => self.other_hit(),
-            Err(Missed::Absent) => None,
+        if self.call.has_started() {
+            return None;
         }
+        let (value, hit) = self.call.handle.engine().hit(&self.call.key)?;
+        if hit.refresh.is_some() && !self.call.refresh_behind(hit, &mut self.parts) {
+            return None;
+        }
+        Some((H::join(Ok(value)), Trace::of_hit(hit)))
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     fn poll_call(&mut self, cx: &mut Context<'_>) -> Poll<(H::Output, Trace)> {
-        match self.quick_hit() {
-            Ok(answer) => Poll::Ready(answer),
-            Err(missed) => self.poll_miss(missed, &Mode::Get, cx),
+        match self.hit() {
+            Some(answer) => Poll::Ready(answer),
+            None => self.poll_miss(&Mode::Get, cx),
         }
     }
 
     fn poll_refresh(&mut self, cx: &mut Context<'_>) -> Poll<H::Output> {
-        Poll::Ready(ready!(self.poll_miss(Missed::Absent, &Mode::Refresh, cx)).0)
+        Poll::Ready(ready!(self.poll_miss(&Mode::Refresh, cx)).0)
     }
 
     fn poll_bypass(&mut self, cx: &mut Context<'_>) -> Poll<H::Output> {

@@ -35,8 +35,6 @@ pub struct Key {
     witness: u64,
 }
 
-pub(crate) type StoredKey = Key;
-
 impl Key {
     const NO_WITNESS: u64 = 0;
 
@@ -60,15 +58,6 @@ impl Key {
     #[inline]
     pub(crate) fn needs_listing(&self) -> bool {
         self.witness().is_some() && !matches!(self.name, Name::Boxed(Boxed::Listed(_)))
-    }
-
-    pub(crate) fn to_key(&self) -> Key {
-        self.clone()
-    }
-
-    #[inline(always)]
-    pub(crate) fn matches(&self, other: &Self) -> bool {
-        self == other
     }
 
     /// The bytes that it takes beside its own.
@@ -97,12 +86,6 @@ impl Key {
             witness: Self::NO_WITNESS,
         };
         (key.text() == text).then_some(key)
-    }
-}
-
-impl From<&Key> for Key {
-    fn from(key: &Key) -> Self {
-        key.clone()
     }
 }
 

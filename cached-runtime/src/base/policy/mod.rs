@@ -1,10 +1,13 @@
 //! The options of one cached function, and the arithmetic on them. Time and randomness are passed
 //! in.
 
+mod capacity;
 mod options;
 
 use std::time::Duration;
 
+pub(crate) use capacity::Capacity;
+pub use capacity::CapacityOption;
 pub use options::Options;
 
 use crate::base::clock::{COARSE_LAG, Time};
@@ -43,7 +46,8 @@ pub(crate) struct Policy {
     pub(crate) wait_timeout: Duration,
     pub(crate) on_timeout: OnTimeout,
     pub(crate) load_timeout: Option<Duration>,
-    pub(crate) capacity: usize,
+    pub(crate) capacity: Capacity,
+    pub(crate) idle: Option<Duration>,
     pub(crate) max_loads: Option<usize>,
     /// The most ids in one run of the body.
     pub(crate) merge: Option<usize>,
@@ -64,7 +68,7 @@ pub(crate) struct Life {
     /// Its early end, or [`Time::NEVER`]. A value that may be out of date through no fault of its ttl
     /// has one. `stale` does not reach past it, and `stale_if_error` does.
     pub(crate) end: Time,
-    /// How long its load took, in seconds.
+    /// How long its load took, in seconds. An entry keeps it only for early refreshes and for Redis.
     pub(crate) load_time: f32,
 }
 
@@ -150,8 +154,26 @@ impl Policy {
     /// Until the coarse clock shows this time, the value is fresh whatever is drawn.
     #[inline]
     pub(crate) fn quiet_until(&self, life: Life) -> Time {
+        // Under `idle`, every read has to note its time.
+        if self.idle.is_some() {
+            return Time::ZERO;
+        }
         let lead = (self.beta > 0.0).then(|| self.lead(life, LONGEST_DRAW));
         life.end.min(life.expires - lead.unwrap_or_default()) - COARSE_LAG
+    }
+
+    /// Under `idle`, a read is noted only if it comes this long after the last one that was, so that
+    /// the readers of a hot value seldom write to it.
+    pub(crate) fn idle_precision(&self) -> Duration {
+        self.idle.map_or(Duration::MAX, |idle| idle / 16)
+    }
+
+    /// When a value is sure to have been idle, if no read is noted after `last_read`.
+    #[inline]
+    pub(crate) fn idle_until(&self, last_read: impl FnOnce() -> Time) -> Time {
+        (self.idle).map_or(Time::NEVER, |idle| {
+            last_read() + idle + self.idle_precision()
+        })
     }
 
     /// Until when a call gets the value without waiting for a load.

@@ -1,6 +1,6 @@
 use std::time::Duration;
 
-use super::{OnTimeout, OriginId, Policy};
+use super::{Capacity, CapacityOption, OnTimeout, OriginId, Policy};
 use crate::base::key::Part;
 
 /// Options as the attribute or the builder gives them. The attribute checks literals by the same
@@ -21,7 +21,8 @@ pub struct Options {
     pub load_timeout: Option<Duration>,
     pub stale_if_error: Option<Duration>,
     pub error_ttl: Option<Duration>,
-    pub capacity: Option<usize>,
+    pub capacity: Option<CapacityOption>,
+    pub idle: Option<Duration>,
     pub max_loads: Option<usize>,
     pub merge: Option<usize>,
     pub origin: Option<OriginId>,
@@ -29,6 +30,7 @@ pub struct Options {
     pub version: Option<u64>,
     pub key_parts: Vec<Part>,
     pub has_fallback: bool,
+    pub has_weigher: bool,
     pub has_ttl_for: bool,
     pub has_ttl_per_call: bool,
     pub has_timeout_error: bool,
@@ -66,7 +68,8 @@ impl Options {
                 Some(_) => return Err(r#"`on_timeout` is "load", "error" or "wait""#.into()),
             },
             load_timeout: self.load_timeout,
-            capacity: self.capacity.unwrap_or(100_000),
+            capacity: Capacity::resolve(self.capacity.as_ref(), self.has_weigher)?,
+            idle: self.idle,
             max_loads: self.max_loads.or(self.merge.map(|_| 4)),
             merge: self.merge,
             origin: self.origin,
@@ -97,6 +100,7 @@ impl Options {
             "`merge` is the most ids in one run; use 1 or more",
         )?;
         for (name, span) in [
+            ("idle", self.idle),
             ("lease", self.lease),
             ("wait_timeout", self.wait_timeout),
             ("load_timeout", self.load_timeout),

@@ -12,8 +12,8 @@ use futures_util::FutureExt;
 use futures_util::future::{AbortHandle, abortable};
 use shuttle::future::JoinHandle;
 
-pub(crate) use shuttle::sync::MutexGuard;
-pub(crate) use shuttle::sync::atomic::{AtomicPtr, AtomicU64};
+pub(crate) use shuttle::sync::atomic::AtomicU64;
+pub(crate) use shuttle::sync::{MutexGuard, RwLockWriteGuard};
 pub(crate) use shuttle::thread_local;
 
 #[derive(Default)]
@@ -32,6 +32,22 @@ impl<T> Mutex<T> {
 
     pub(crate) fn lock(&self) -> MutexGuard<'_, T> {
         self.0.lock().unwrap_or_else(|poison| poison.into_inner())
+    }
+}
+
+pub(crate) struct RwLock<T>(shuttle::sync::RwLock<T>);
+
+impl<T> RwLock<T> {
+    pub(crate) fn new(value: T) -> Self {
+        Self(shuttle::sync::RwLock::new(value))
+    }
+
+    pub(crate) fn read(&self) -> shuttle::sync::RwLockReadGuard<'_, T> {
+        self.0.read().unwrap_or_else(|poison| poison.into_inner())
+    }
+
+    pub(crate) fn write(&self) -> RwLockWriteGuard<'_, T> {
+        self.0.write().unwrap_or_else(|poison| poison.into_inner())
     }
 }
 

@@ -4,14 +4,14 @@
 use std::cell::Cell;
 use std::pin::{Pin, pin};
 use std::sync::atomic::Ordering::{Acquire, Release};
-pub(crate) use std::sync::atomic::{AtomicBool, AtomicPtr, AtomicU64};
+pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
 use std::task::{Context, Poll, Wake, Waker};
 use std::thread::{self, Thread};
 pub(crate) use std::thread_local;
 use std::time::Duration;
 
-pub(crate) use parking_lot::{Mutex, MutexGuard};
+pub(crate) use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};
 use tokio::runtime::{Builder, Handle, Id, Runtime};
 pub(crate) use tokio::time::Sleep;
 

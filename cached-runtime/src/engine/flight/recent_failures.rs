@@ -1,14 +1,18 @@
 //! The failures that `error_ttl` keeps.
 
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
 use foldhash::HashMap;
 use slab::Slab;
 
 use super::failure::Failure;
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
+use crate::base::policy::Capacity;
 use crate::model::tokens::Tags;
 
-/// Most functions never have one.
+/// Those of one shard. Most functions never have one.
 #[derive(Default)]
 pub(crate) struct RecentFailures(Option<Box<Table>>);
 
@@ -33,9 +37,31 @@ impl RecentFailures {
         self.0.as_ref()?.get(key)
     }
 
-    /// `draw` gives a number in `[0, 1)`.
-    pub(crate) fn insert(&mut self, kept: Kept, capacity: usize, draw: impl FnOnce() -> f64) {
-        self.0.get_or_insert_default().insert(kept, capacity, draw);
+    /// When the function has too many, a random one of this shard is forgotten. Forgetting the oldest
+    /// would keep none of a loop over slightly more keys.
+    ///
+    /// `total` counts those of all shards, and `draw` gives a number in `[0, 1)`.
+    pub(crate) fn insert(
+        &mut self,
+        kept: Kept,
+        total: &AtomicUsize,
+        capacity: Capacity,
+        draw: impl FnOnce() -> f64,
+    ) {
+        let room = match capacity.units {
+            // A function that keeps no values may still have many keys.
+            0 => 10_000,
+            units => units.clamp(128, 100_000),
+        };
+        let table = self.0.get_or_insert_default();
+        table.remove(&kept.key);
+        if total.fetch_add(1, Relaxed) - table.forgotten.len() >= room {
+            let nth = (draw() * table.kept.len() as f64) as usize;
+            if let Some(victim) = table.kept.iter().nth(nth).map(|(_, it)| it.key.clone()) {
+                table.remove(&victim);
+            }
+        }
+        (table.places).insert(kept.key.clone(), table.kept.insert(kept));
     }
 
     #[inline]
@@ -56,8 +82,10 @@ impl RecentFailures {
     }
 
     #[inline]
-    pub(crate) fn take_forgotten(&mut self) -> Option<Vec<Kept>> {
-        Some(std::mem::take(&mut self.0.as_mut()?.forgotten))
+    pub(crate) fn take_forgotten(&mut self, total: &AtomicUsize) -> Option<Vec<Kept>> {
+        let forgotten = std::mem::take(&mut self.0.as_mut()?.forgotten);
+        total.fetch_sub(forgotten.len(), Relaxed);
+        Some(forgotten)
     }
 }
 
@@ -66,25 +94,6 @@ impl Table {
         let kept = &self.kept[*self.places.get(key)?];
         (clock::now() < kept.until && kept.tags.hold() && kept.failure.dependencies().hold())
             .then_some(kept)
-    }
-
-    /// When there are too many, a random one is forgotten. Forgetting the oldest would keep none of
-    /// a loop over slightly more keys.
-    fn insert(&mut self, kept: Kept, capacity: usize, draw: impl FnOnce() -> f64) {
-        self.remove(&kept.key);
-        // A function that keeps no values may still have many keys.
-        let room = if capacity == 0 {
-            10_000
-        } else {
-            capacity.clamp(128, 100_000)
-        };
-        if self.kept.len() >= room {
-            // The slab has never been fuller, so it has no gaps.
-            let victim = (draw() * self.kept.len() as f64) as usize;
-            let victim = self.kept[victim].key.clone();
-            self.remove(&victim);
-        }
-        self.places.insert(kept.key.clone(), self.kept.insert(kept));
     }
 
     fn remove(&mut self, key: &Key) {

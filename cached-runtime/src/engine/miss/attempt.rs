@@ -192,7 +192,7 @@ impl Attempt {
         };
         let effect = Effect::Store(entry.clone(), weight);
         let changes = || engine.store.lock(&self.flight.key).state().changes;
-        let unstored = (engine.spec.policy.capacity == 0).then(|| (&entry, changes()));
+        let unstored = (engine.spec.policy.capacity.units == 0).then(|| (&entry, changes()));
         let stored = self.publish(ending, effect);
 
         let hit = hit.filter(|_| stored && self.flight.cause == Cause::Miss)?;

@@ -11,6 +11,7 @@ use crate::engine::flight::{Crew, Ending, Failure, Flight, Kept, RunningBody};
 use crate::engine::{Engine, Hit, Locked};
 use crate::model::tokens::Tags;
 use crate::model::{Cause, Entry};
+use crate::store::Weight;
 
 pub(super) enum Lookup {
     /// A value landed between the caller's miss and its taking the lock.
@@ -26,7 +27,7 @@ pub(super) enum Lookup {
 
 /// What the end of a flight does to the store, if the flight is still attached.
 pub(super) enum Effect {
-    Store(Entry, usize),
+    Store(Entry, Weight),
     Remove,
     /// Keeps the old value, and pauses its background refreshes for this long.
     Pause(Duration),
@@ -59,7 +60,10 @@ impl Engine {
         }
         let mut locked = self.store.lock(key);
         let newest = locked.state().flights.newest(key);
-        let stored = locked.get(key).filter(|e| e.meta().tags_hold()).cloned();
+        let stored = locked
+            .get(key)
+            .filter(|e| e.meta().tags_hold() && !self.is_idle(e.meta()))
+            .cloned();
         // With no room in memory, a running refresh is all that holds the old value.
         let old = stored.or_else(|| newest.as_ref()?.old());
         let found = old.as_ref().and_then(|old| self.serves(old, mode));
@@ -249,8 +253,10 @@ impl Engine {
             };
             state
                 .failures
-                .insert(kept, policy.capacity, || self.env.draw());
-            state.sweeper.expect(until);
+                .insert(kept, &self.kept_failures, policy.capacity, || {
+                    self.env.draw()
+                });
+            self.sweeper.expect(until);
         }
     }
 }

@@ -1,78 +1,106 @@
 //! What is known of a value.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::sync::atomic::{AtomicI32, AtomicU8, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8, AtomicU64};
 
-use super::link::{Kind, Link};
+use once_cell::race::OnceBox;
+
 use super::status::Status;
 use super::usage::Usage;
 use crate::base::clock::{self, COARSE_LAG, SharedTime, Time};
-use crate::base::key::StoredKey;
+use crate::base::key::Key;
 use crate::base::policy::{Life, Policy};
 use crate::model::tokens::{self, Dependencies, Tags};
 
 /// As `tags_checked`, it is later than every epoch.
 const NO_TAGS: i32 = -1;
 
-/// What a hit reads comes last, next to the value. Each byte here is paid for every entry, so what
-/// only some need goes in [`Rare`].
-#[repr(C)]
+/// Each byte here is paid for every entry, so what only some need goes in [`Rare`].
 pub(crate) struct Meta {
-    pub(super) references: AtomicU32,
-    load_time: f32,
-    pub(super) link: Link<Rare>,
+    pub(crate) key: Key,
     born: Time,
     expires: Time,
-    pub(crate) usage: Usage,
+    status: Status,
     /// A copy of [`Rare::tags_checked`] that stops at the largest number that fits.
     tags_checked: AtomicI32,
-    status: Status,
-    pub(crate) key: StoredKey,
+    pub(crate) usage: Usage,
+    rare: OnceBox<Rare>,
 }
 
 /// What most entries do without.
-pub(super) struct Rare {
-    redis_id: Option<u64>,
-    tags: Tags,
-    dependencies: Dependencies,
-    /// The tag epoch in which the tags were last seen alive.
+struct Rare {
+    fixed: Fixed,
+    /// The [epoch](tokens::epoch) in which the tags and dependencies were last found valid.
     tags_checked: AtomicU64,
+    /// No background refresh starts before this time.
     paused_until: SharedTime,
+    /// The loads that have failed since this value was stored.
     failures: AtomicU8,
     /// See [`Life::end`].
     end: SharedTime,
+    /// A gap in the log has set `end`.
+    follows_gap: AtomicBool,
+    /// Kept only under `idle`.
+    last_read: SharedTime,
 }
 
-impl Default for Rare {
-    fn default() -> Self {
-        let (redis_id, tags, dependencies, tags_checked, paused_until, failures) =
-            Default::default();
-        Self {
-            redis_id,
-            tags,
-            dependencies,
-            tags_checked,
-            paused_until,
-            failures,
-            end: SharedTime::new(Time::NEVER),
-        }
+/// The part of [`Rare`] that does not change once the entry is shared.
+#[derive(Clone, Default)]
+struct Fixed {
+    redis_id: Option<u64>,
+    tags: Tags,
+    dependencies: Dependencies,
+    load_time: f32,
+}
+
+impl Rare {
+    fn new(fixed: Fixed, end: Time, last_read: Time) -> Box<Self> {
+        Box::new(Self {
+            fixed,
+            tags_checked: AtomicU64::new(0),
+            paused_until: SharedTime::default(),
+            failures: AtomicU8::new(0),
+            end: SharedTime::new(end),
+            follows_gap: AtomicBool::new(false),
+            last_read: SharedTime::new(last_read),
+        })
     }
 }
 
 impl Meta {
     #[inline]
-    pub(super) fn new(kind: &'static Kind) -> Self {
+    pub(super) fn new() -> Self {
         Self {
-            references: AtomicU32::new(1),
-            load_time: 0.0,
-            link: Link::new(kind),
+            key: Key::UNKNOWN,
             born: Time::ZERO,
-            usage: Usage::default(),
-            tags_checked: AtomicI32::new(NO_TAGS),
-            status: Status::default(),
             expires: Time::ZERO,
-            key: StoredKey::UNKNOWN,
+            status: Status::default(),
+            tags_checked: AtomicI32::new(NO_TAGS),
+            usage: Usage::default(),
+            rare: OnceBox::new(),
         }
+    }
+
+    fn rare_or_default(&self) -> &Rare {
+        (self.rare).get_or_init(|| Rare::new(Fixed::default(), Time::NEVER, Time::ZERO))
+    }
+
+    #[inline]
+    fn fixed(&self) -> Option<&Fixed> {
+        Some(&self.rare.get()?.fixed)
+    }
+
+    /// A `OnceBox` is half the size of a `OnceLock`, but lends nothing mutably, so it is replaced.
+    fn change_fixed(&mut self, change: impl FnOnce(&mut Fixed)) {
+        let mut fixed = self.fixed().cloned().unwrap_or_default();
+        change(&mut fixed);
+        self.rare = OnceBox::with_value(Rare::new(fixed, self.life().end, self.last_read()));
+    }
+
+    /// The bytes that it takes beside its own, without the tokens, which values share.
+    #[inline]
+    pub(crate) fn heap_size(&self) -> usize {
+        self.key.heap_size() + self.rare.get().map_or(0, size_of_val)
     }
 
     #[inline(always)]
@@ -85,14 +113,20 @@ impl Meta {
         Life {
             born: self.born,
             expires: self.expires,
-            end: self.link.get().map_or(Time::NEVER, |rare| rare.end.get()),
-            load_time: self.load_time,
+            end: self.rare.get().map_or(Time::NEVER, |rare| rare.end.get()),
+            load_time: self.fixed().map_or(0.0, |fixed| fixed.load_time),
         }
     }
 
     #[inline]
     pub(crate) fn set_life(&mut self, life: Life, policy: &Policy) {
-        (self.born, self.expires, self.load_time) = (life.born, life.expires, life.load_time);
+        (self.born, self.expires) = (life.born, life.expires);
+        if policy.beta > 0.0 || policy.distributed {
+            self.change_fixed(|fixed| fixed.load_time = life.load_time);
+        }
+        if policy.idle.is_some() {
+            self.set_last_read(clock::now());
+        }
         self.status.set_quiet_until(policy.quiet_until(life));
         self.end_by(life.end);
     }
@@ -102,19 +136,37 @@ impl Meta {
     #[inline]
     pub(crate) fn end_by(&self, time: Time) {
         if time != Time::NEVER {
-            self.link.get_or_default().end.lower_to(time);
+            self.rare_or_default().end.lower_to(time);
             self.status.lower_deadline(time - COARSE_LAG);
             // Values that are made from this one inherit the end, so it is no longer plain.
             let _ = (self.tags_checked).compare_exchange(NO_TAGS, 0, Relaxed, Relaxed);
         }
     }
 
+    /// [`Self::end_by`], because of a gap in the log.
+    pub(crate) fn end_after_gap(&self, time: Time) {
+        self.rare_or_default().follows_gap.store(true, Relaxed);
+        self.end_by(time);
+    }
+
+    /// Whether a gap in the log ends the value before its ttl does.
+    pub(crate) fn is_ended_by_gap(&self) -> bool {
+        let is_it = |rare: &Rare| rare.follows_gap.load(Relaxed) && rare.end.get() < self.expires;
+        self.rare.get().is_some_and(is_it)
+    }
+
+    pub(crate) fn last_read(&self) -> Time {
+        (self.rare.get()).map_or(Time::ZERO, |rare| rare.last_read.get())
+    }
+
+    pub(crate) fn set_last_read(&self, time: Time) {
+        self.rare_or_default().last_read.set(time);
+    }
+
     #[inline]
     pub(crate) fn set_tags(&mut self, tags: &Tags) {
         if !tags.is_empty() {
-            let rare = self.link.get_mut_or_default();
-            rare.tags = tags.clone();
-            *rare.tags_checked.get_mut() = 0;
+            self.change_fixed(|fixed| fixed.tags = tags.clone());
             *self.tags_checked.get_mut() = 0;
         }
     }
@@ -122,25 +174,24 @@ impl Meta {
     #[inline]
     pub(crate) fn set_dependencies(&mut self, dependencies: Dependencies) {
         if !dependencies.is_empty() {
-            let rare = self.link.get_mut_or_default();
-            rare.dependencies = dependencies;
-            *rare.tags_checked.get_mut() = 0;
+            self.change_fixed(|fixed| fixed.dependencies = dependencies);
             *self.tags_checked.get_mut() = 0;
         }
     }
 
     pub(crate) fn tags(&self) -> Tags {
-        self.link
-            .get()
-            .map(|rare| rare.tags.clone())
-            .unwrap_or_default()
+        self.fixed().map(|it| it.tags.clone()).unwrap_or_default()
     }
 
     #[inline]
     pub(crate) fn dependencies(&self) -> &Dependencies {
-        self.link
-            .get()
-            .map_or(Dependencies::NONE, |rare| &rare.dependencies)
+        (self.fixed()).map_or(Dependencies::NONE, |it| &it.dependencies)
+    }
+
+    /// Whether anything but its own key or function can invalidate it.
+    #[inline]
+    pub(crate) fn has_tokens(&self) -> bool {
+        (self.fixed()).is_some_and(|it| !(it.tags.is_empty() && it.dependencies.is_empty()))
     }
 
     /// Whether a value that is made from this one inherits nothing from it.
@@ -151,18 +202,18 @@ impl Meta {
 
     /// The id of this value in Redis, if it is there.
     pub(crate) fn redis_id(&self) -> Option<u64> {
-        self.link.get()?.redis_id
+        self.fixed()?.redis_id
     }
 
     #[cfg(feature = "redis")]
     pub(crate) fn set_redis_id(&mut self, id: u64) {
-        self.link.get_mut_or_default().redis_id = Some(id);
+        self.change_fixed(|fixed| fixed.redis_id = Some(id));
     }
 
     /// No background refresh starts before this time.
     pub(crate) fn refresh_after(&self) -> Time {
         match self.status.is_refreshing() {
-            false => (self.link.get()).map_or(Time::ZERO, |rare| rare.paused_until.get()),
+            false => (self.rare.get()).map_or(Time::ZERO, |rare| rare.paused_until.get()),
             true => Time::NEVER,
         }
     }
@@ -170,14 +221,14 @@ impl Meta {
     pub(crate) fn set_refresh_after(&self, time: Time) {
         // Every refresh comes this way, and a flag spares it an allocation.
         if time != Time::NEVER {
-            self.link.get_or_default().paused_until.set(time);
+            self.rare_or_default().paused_until.set(time);
         }
         self.status.set_refreshing(time == Time::NEVER);
     }
 
     /// Counts a failed load, and says how many came before it since this value landed.
     pub(crate) fn count_failure(&self) -> u8 {
-        let failures = &self.link.get_or_default().failures;
+        let failures = &self.rare_or_default().failures;
         failures.swap(failures.load(Relaxed).saturating_add(1), Relaxed)
     }
 
@@ -200,7 +251,7 @@ impl Meta {
 
     #[cold]
     fn rare_checked(&self) -> u64 {
-        (self.link.get()).map_or(0, |rare| rare.tags_checked.load(Acquire))
+        (self.rare.get()).map_or(0, |rare| rare.tags_checked.load(Acquire))
     }
 
     /// Whether none of the value's tags or dependencies has been invalidated.
@@ -214,10 +265,10 @@ impl Meta {
         if self.was_checked_in(epoch) {
             return true;
         }
-        let Some(rare) = self.link.get() else {
+        let Some(rare) = self.rare.get() else {
             return true;
         };
-        let hold = rare.tags.hold() && rare.dependencies.hold();
+        let hold = rare.fixed.tags.hold() && rare.fixed.dependencies.hold();
         if hold {
             rare.tags_checked.fetch_max(epoch, Relaxed);
             let copy = epoch.try_into().unwrap_or(i32::MAX);

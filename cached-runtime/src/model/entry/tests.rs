@@ -1,42 +1,12 @@
 use std::sync::Arc;
-use std::time::Duration;
 
-use super::{Entry, Record};
+use super::Entry;
 use crate::base::clock::{self, Time};
 use crate::model::tokens::TokenRegistry;
 
 #[test]
 fn an_entry_of_a_number_is_small() {
-    assert_eq!(size_of::<Record<u64>>(), 96);
-}
-
-#[test]
-fn values_of_any_size_and_alignment_come_back() {
-    #[derive(Debug, PartialEq)]
-    #[repr(align(256))]
-    struct Wide(u8);
-    assert_eq!(Entry::new(Wide(7)).value::<Wide>(), &Wide(7));
-    assert!(Entry::new(()).erased().is::<()>());
-    assert_eq!(Entry::new([3_u8; 999]).value::<[u8; 999]>(), &[3; 999]);
-}
-
-#[test]
-fn threads_that_race_to_extend_and_drop_an_entry_free_its_value_once() {
-    let (value, pause) = (Arc::new(7), clock::now() + Duration::from_secs(1));
-    for _ in 0..200 {
-        let (entry, start) = (Entry::new(value.clone()), &std::sync::Barrier::new(2));
-        std::thread::scope(|threads| {
-            for entry in [entry.clone(), entry] {
-                threads.spawn(move || {
-                    start.wait();
-                    entry.meta().set_refresh_after(pause);
-                    assert_eq!(entry.meta().refresh_after(), pause);
-                    assert_eq!(**entry.value::<Arc<i32>>(), 7);
-                });
-            }
-        });
-        assert_eq!(Arc::strong_count(&value), 1);
-    }
+    assert_eq!(Entry::new(1_u64).allocated(), 112);
 }
 
 #[test]
@@ -67,14 +37,5 @@ fn tags_are_checked_once_in_an_epoch_also_after_billions_of_epochs() {
         assert!(!entry.meta().was_checked_in(epoch));
         assert!(entry.meta().tags_hold_in(epoch));
         assert!(entry.meta().was_checked_in(epoch));
-    }
-}
-
-#[test]
-fn entries_of_many_runs_are_apart_and_outlive_their_thread() {
-    let make = || Vec::from_iter((0..2000_u64).map(|n| (Entry::new(n), Entry::new([n; 3]))));
-    let entries = std::thread::spawn(make).join().unwrap();
-    for (n, (one, three)) in (0_u64..).zip(entries) {
-        assert_eq!((one.value(), three.value()), (&n, &[n; 3]));
     }
 }

@@ -22,9 +22,8 @@ impl Tick {
 }
 
 #[derive(Default)]
-#[repr(C)]
 pub(crate) struct Usage {
-    /// Where the store keeps the entry. Only the store's writer uses this and `standing`.
+    /// Where the policy keeps the entry. This and `standing` are used only under the policy's lock.
     pub(crate) slot: AtomicU32,
     pub(crate) standing: AtomicU16,
     /// The tick of the last read, and the hits since the policy last took them. Of two changes that

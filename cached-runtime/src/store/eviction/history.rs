@@ -6,7 +6,6 @@
 
 use super::standing::{Frequency, Queue};
 use crate::model::Tick;
-use crate::store::prefetch::prefetch;
 
 /// Keys remembered, for each entry of the store.
 const KEYS_PER_ENTRY: usize = 3;
@@ -68,20 +67,6 @@ impl History {
         Tick::numbered(self.tick)
     }
 
-    #[inline]
-    pub(super) fn has_begun(&self) -> bool {
-        self.tables.is_some()
-    }
-
-    #[inline]
-    pub(super) fn prefetch(&self, hash: u64) {
-        let pair = |Tables { ghosts, .. }: &Tables| {
-            let (page, at) = ghosts.place(hash);
-            ghosts.pages.get(page)?.get(at).map(prefetch)
-        };
-        self.tables.as_deref().and_then(pair);
-    }
-
     /// Records a key that leaves `entries` behind. A store that is draining gives back a page
     /// instead, and has none left by the time that it is empty.
     #[inline]
@@ -99,13 +84,6 @@ impl History {
             .tick
             .wrapping_sub(now.since(read).min(TICKS_PER_TURNOVER + 1));
         ghosts.put(hash, Ghost::new(frequency.count(epoch), read));
-    }
-
-    /// Frees a page, for taking the history apart.
-    pub(super) fn dismantle(&mut self) {
-        if let Some(tables) = &mut self.tables {
-            tables.ghosts.pages.pop();
-        }
     }
 
     /// A key's frequency, and when it was last read.

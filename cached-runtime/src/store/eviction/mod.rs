@@ -10,6 +10,9 @@
 //! The window's share of the capacity follows the workload. A miss on a key that one of the two
 //! queues has only just evicted shows that a little more room there would have made it a hit.
 //!
+//! Bytes play no part in the choice. When they run out first, the capacity in entries shrinks to
+//! what fits, and it grows again when the values get smaller.
+//!
 //! A hit takes no part in any of this: it only notes itself in the entry.
 
 mod history;
@@ -21,15 +24,17 @@ mod standing;
 mod tests;
 
 use history::History;
+pub(crate) use nodes::Weight;
 use queues::Queues;
 use shift::Shift;
 pub(super) use standing::Resident;
 use standing::{Queue, Standing};
 
+use crate::base::policy::Capacity;
 use crate::model::{MAX_USES, Tick};
 
 /// The most entries that one search for a victim passes over. It bounds the time under the
-/// writer's lock, also when readers mark entries as fast as the search clears them.
+/// policy's lock, also when readers mark entries as fast as the search clears them.
 const MAX_SWEEP: usize = 32;
 
 /// How far one near miss moves the window's share, in entries of that weight.
@@ -39,6 +44,8 @@ const WINDOW_STEP: usize = 3;
 pub(crate) struct Eviction<T> {
     queues: Queues<T>,
     history: History,
+    bounds: Capacity,
+    /// The weight that the queues share. It is `bounds.units`, unless bytes bind first.
     capacity: usize,
     /// The weight that the window may hold; the main queue gets the rest.
     window: usize,
@@ -49,8 +56,13 @@ pub(crate) struct Eviction<T> {
 
 impl<T: Resident> Eviction<T> {
     /// Allocates nothing, whatever the capacity.
-    pub(crate) fn new(capacity: usize) -> Self {
+    pub(crate) fn new(bounds: Capacity) -> Self {
+        let capacity = match bounds.bytes {
+            usize::MAX => bounds.units,
+            _ => bounds.likely_entries(),
+        };
         Self {
+            bounds,
             queues: Queues::new(),
             history: History::default(),
             capacity,
@@ -66,9 +78,9 @@ impl<T: Resident> Eviction<T> {
     }
 
     /// Adds an entry whose key has this well-mixed hash.
-    pub(crate) fn insert(&mut self, item: T, hash: u64, weight: usize) {
+    pub(crate) fn insert(&mut self, item: T, hash: u64, weight: Weight) {
         if let Some(queue) = self.history.just_evicted_from(hash) {
-            self.give_room_to(queue, weight);
+            self.give_room_to(queue, weight.units);
         }
         let earlier = self.history.recall(hash);
         let (frequency, read) = earlier.unzip();
@@ -90,7 +102,7 @@ impl<T: Resident> Eviction<T> {
     }
 
     /// Puts a reloaded entry in the old one's place, with its use count, and returns the old one.
-    pub(crate) fn replace(&mut self, slot: u32, item: T, weight: usize) -> T {
+    pub(crate) fn replace(&mut self, slot: u32, item: T, weight: Weight) -> T {
         self.newest = Some(slot);
         let uses = self.queues[slot].usage().uses();
         item.usage().set_reads(self.now(), uses);
@@ -121,15 +133,30 @@ impl<T: Resident> Eviction<T> {
         self.queues.len()
     }
 
-    /// Gives up to `most` entries, and frees a share of the rest. Nothing else works afterwards.
-    pub(crate) fn dismantle(&mut self, most: usize) -> impl Iterator<Item = T> {
-        self.history.dismantle();
-        std::iter::from_fn(|| self.queues.dismantle()).take(most)
+    /// The estimated bytes of all entries.
+    pub(crate) fn bytes(&self) -> usize {
+        self.queues.bytes().try_into().unwrap_or(usize::MAX)
+    }
+
+    /// Whether an entry has to leave for the sake of bytes.
+    pub(crate) fn lacks_bytes(&self) -> bool {
+        self.queues.bytes() > self.bounds.bytes as u128 && self.len() > Capacity::FEWEST_ENTRIES
+    }
+
+    /// Gives up the entries one by one, and the queues' memory with them.
+    pub(crate) fn dismantle(mut self) -> impl Iterator<Item = T> {
+        std::iter::from_fn(move || self.queues.dismantle())
     }
 
     /// Takes out the entry that is least worth keeping, with its hash, or none if all fit.
     pub(crate) fn evict(&mut self, hash_of: impl Fn(&T) -> u64) -> Option<(T, u64)> {
         let weight = self.queues.weight(Queue::Window) + self.queues.weight(Queue::Main);
+        // Under a bound on bytes, each entry weighs 1.
+        if self.lacks_bytes() {
+            self.resize(self.len() - 1);
+        } else if self.len() > self.capacity {
+            self.resize(self.len());
+        }
         if weight <= self.capacity as u128 {
             return None;
         }
@@ -139,19 +166,20 @@ impl<T: Resident> Eviction<T> {
         Some((self.remove(slot, hash), hash))
     }
 
-    /// In a store that has evicted, the entry that the next insert is likeliest to displace.
-    #[inline]
-    pub(crate) fn likely_victim(&self) -> Option<&T> {
-        let front = self
-            .history
-            .has_begun()
-            .then(|| self.queues.iter(Queue::Window).next());
-        Some(&self.queues[front??])
+    fn resize(&mut self, capacity: usize) {
+        let capacity = capacity.min(self.bounds.units);
+        // A window that was sized for many more entries starts afresh.
+        let window = if capacity < self.capacity / 2 {
+            0
+        } else {
+            self.window
+        };
+        self.capacity = capacity;
+        self.set_window(window);
     }
 
-    #[inline]
-    pub(crate) fn prefetch(&self, hash: u64) {
-        self.history.prefetch(hash);
+    fn set_window(&mut self, window: usize) {
+        self.window = window.clamp(self.capacity / 100, self.capacity - self.capacity / 10);
     }
 
     fn standing(&self, slot: u32) -> Standing {
@@ -257,6 +285,6 @@ impl<T: Resident> Eviction<T> {
             Queue::Window => self.window.saturating_add(step),
             Queue::Main => self.window.saturating_sub(step),
         };
-        self.window = window.clamp(self.capacity / 100, self.capacity - self.capacity / 10);
+        self.set_window(window);
     }
 }

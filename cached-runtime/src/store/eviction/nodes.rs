@@ -1,14 +1,27 @@
 //! A vector in pages, so that growing never copies it and shrinking gives memory back. It also keeps
-//! a weight for each item, which costs nothing in a page where all are 1.
+//! a weight for each item, which costs nothing in a page where all are [`Weight::LEAST`].
 
 use std::ops::{Index, IndexMut};
+
+/// What an entry counts for against the two bounds of a store.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) struct Weight {
+    /// 1, or what the `weigher` gave. It is never 0.
+    pub(crate) units: usize,
+    /// What it takes outside its own allocation.
+    pub(crate) bytes: usize,
+}
+
+impl Weight {
+    pub(crate) const LEAST: Self = Self { units: 1, bytes: 0 };
+}
 
 const PAGE: usize = 1024;
 
 struct Page<T> {
     items: Vec<T>,
-    /// An item past its end weighs 1.
-    weights: Vec<usize>,
+    /// An item past its end has the least weight.
+    weights: Vec<Weight>,
 }
 
 pub(super) struct Nodes<T> {
@@ -37,26 +50,30 @@ impl<T> Nodes<T> {
     }
 
     #[inline]
-    pub(super) fn weight(&self, slot: u32) -> usize {
+    pub(super) fn weight(&self, slot: u32) -> Weight {
         let (page, at) = place(slot);
-        self.pages[page].weights.get(at).copied().unwrap_or(1)
+        self.pages[page]
+            .weights
+            .get(at)
+            .copied()
+            .unwrap_or(Weight::LEAST)
     }
 
     #[inline]
-    pub(super) fn set_weight(&mut self, slot: u32, weight: usize) {
+    pub(super) fn set_weight(&mut self, slot: u32, weight: Weight) {
         let (page, at) = place(slot);
         let weights = &mut self.pages[page].weights;
         if at >= weights.len() {
-            if weight == 1 {
+            if weight == Weight::LEAST {
                 return;
             }
-            weights.resize((at + 1).next_power_of_two(), 1);
+            weights.resize((at + 1).next_power_of_two(), Weight::LEAST);
         }
         weights[at] = weight;
     }
 
     #[inline]
-    pub(super) fn push(&mut self, item: T, weight: usize) {
+    pub(super) fn push(&mut self, item: T, weight: Weight) {
         if self.len == self.pages.len() * PAGE {
             // The first page starts small, for the many caches that stay so.
             if self.pages.is_empty() {

@@ -4,7 +4,7 @@
 use std::ops::Index;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::nodes::Nodes;
+use super::nodes::{Nodes, Weight};
 use super::standing::{Queue, Resident, Standing};
 
 /// The end of a queue.
@@ -27,6 +27,8 @@ struct Ends {
 pub(super) struct Queues<T> {
     nodes: Nodes<Node<T>>,
     ends: [Ends; 2],
+    /// Of all entries. It is as wide as the sum of weights, for the same reason.
+    bytes: u128,
 }
 
 impl<T: Resident> Queues<T> {
@@ -39,6 +41,7 @@ impl<T: Resident> Queues<T> {
         Self {
             nodes: Nodes::new(),
             ends: [empty; 2],
+            bytes: 0,
         }
     }
 
@@ -55,7 +58,15 @@ impl<T: Resident> Queues<T> {
     }
 
     pub(super) fn weight_of(&self, slot: u32) -> usize {
-        self.nodes.weight(slot)
+        self.nodes.weight(slot).units
+    }
+
+    pub(super) fn bytes(&self) -> u128 {
+        self.bytes
+    }
+
+    fn bytes_of(&self, slot: u32) -> u128 {
+        self[slot].size() as u128 + self.nodes.weight(slot).bytes as u128
     }
 
     /// The slots of a queue, from its front.
@@ -70,7 +81,7 @@ impl<T: Resident> Queues<T> {
 
     /// Adds an entry at the back of the queue that its standing names.
     #[inline]
-    pub(super) fn push(&mut self, item: T, weight: usize) -> u32 {
+    pub(super) fn push(&mut self, item: T, weight: Weight) -> u32 {
         assert!(
             self.len() < NONE as usize,
             "a cache holds fewer than 2^32 entries; lower its `capacity`"
@@ -87,23 +98,28 @@ impl<T: Resident> Queues<T> {
             weight,
         );
         self.link(slot, queue);
+        self.bytes += self.bytes_of(slot);
         slot
     }
 
     /// Puts an entry in another's slot, with that one's standing.
-    pub(super) fn replace(&mut self, slot: u32, item: T, weight: usize) -> T {
+    pub(super) fn replace(&mut self, slot: u32, item: T, weight: Weight) -> T {
         let standing = Standing::of(&self[slot]);
         standing.give_to(&item);
         item.usage().slot.store(slot, Relaxed);
-        let ends = &mut self.ends[standing.queue as usize];
-        ends.weight = ends.weight - self.nodes.weight(slot) as u128 + weight as u128;
+        let (old_units, old_bytes) = (self.weight_of(slot), self.bytes_of(slot));
+        let old = std::mem::replace(&mut self.nodes[slot].item, item);
         self.nodes.set_weight(slot, weight);
-        std::mem::replace(&mut self.nodes[slot].item, item)
+        self.bytes = self.bytes - old_bytes + self.bytes_of(slot);
+        let ends = &mut self.ends[standing.queue as usize];
+        ends.weight = ends.weight - old_units as u128 + weight.units as u128;
+        old
     }
 
     #[inline]
     pub(super) fn remove(&mut self, slot: u32) -> T {
         self.unlink(slot);
+        self.bytes -= self.bytes_of(slot);
         let weight = self.nodes.weight(self.len() as u32 - 1);
         let last = self.nodes.pop().expect("the slot is in use");
         if slot as usize == self.len() {
@@ -134,7 +150,7 @@ impl<T: Resident> Queues<T> {
 
     #[inline]
     fn link(&mut self, slot: u32, queue: Queue) {
-        self.ends[queue as usize].weight += self.nodes.weight(slot) as u128;
+        self.ends[queue as usize].weight += self.nodes.weight(slot).units as u128;
         self.join(self.ends[queue as usize].back, slot, queue);
         self.join(slot, NONE, queue);
     }
@@ -144,7 +160,7 @@ impl<T: Resident> Queues<T> {
         let node = &self.nodes[slot];
         let queue = Standing::of(&node.item).queue;
         self.join(node.previous, node.next, queue);
-        self.ends[queue as usize].weight -= self.nodes.weight(slot) as u128;
+        self.ends[queue as usize].weight -= self.nodes.weight(slot).units as u128;
     }
 
     /// Makes neighbours of two slots, either of which may be an end of the queue.

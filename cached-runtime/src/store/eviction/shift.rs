@@ -72,7 +72,9 @@ impl Shift {
     ) -> bool {
         let (len, is_sure) = (queues.len(), self.streak >= LONG_STREAK);
         let size = SAMPLE.min(len);
-        let slots = (0..size).map(|nth| (hash as u32 as usize + nth * len / size) % len);
+        // In 64 bits, since the sum and the product overflow a `usize` of 32.
+        let (first, span) = (u64::from(hash as u32), len as u64);
+        let slots = (0..size as u64).map(|nth| (first + nth * span / size as u64) % span);
         let (mut in_main, mut read, mut hot) = (0, 0, 0);
         for item in slots.map(|slot| &queues[slot as u32]) {
             let (standing, usage) = (Standing::of(item), item.usage());

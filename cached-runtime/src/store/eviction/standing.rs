@@ -7,6 +7,9 @@ use crate::model::Usage;
 /// An entry of the store.
 pub(crate) trait Resident {
     fn usage(&self) -> &Usage;
+
+    /// Its bytes, apart from those of its weight.
+    fn size(&self) -> usize;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]

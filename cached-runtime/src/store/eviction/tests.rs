@@ -5,7 +5,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use proptest::prelude::*;
 
-use super::{Eviction, Resident};
+use super::{Eviction, Resident, Weight};
+use crate::base::policy::{Capacity, CapacityOption};
 use crate::model::Usage;
 
 struct Entry {
@@ -16,6 +17,10 @@ struct Entry {
 impl Resident for Rc<Entry> {
     fn usage(&self) -> &Usage {
         &self.usage
+    }
+
+    fn size(&self) -> usize {
+        1000
     }
 }
 
@@ -37,9 +42,9 @@ struct Store {
 }
 
 impl Store {
-    fn new(capacity: usize) -> Self {
+    fn new(capacity: impl Into<CapacityOption>) -> Self {
         Self {
-            policy: Eviction::new(capacity),
+            policy: Eviction::new(Capacity::resolve(Some(&capacity.into()), false).unwrap()),
             held: HashMap::new(),
         }
     }
@@ -57,7 +62,12 @@ impl Store {
     fn write(&mut self, key: u64, weight: usize) {
         let usage = Usage::default();
         let entry = Rc::new(Entry { key, usage });
-        match self.held.insert(key, (entry.clone(), weight)) {
+        let old = self.held.insert(key, (entry.clone(), weight));
+        let weight = Weight {
+            units: weight,
+            bytes: 0,
+        };
+        match old {
             Some((old, _)) => assert_eq!(self.policy.replace(old.slot(), entry, weight).key, key),
             None => self.policy.insert(entry, scramble(key), weight),
         }
@@ -165,6 +175,19 @@ fn the_window_grows_when_keys_come_back_once_and_soon() {
     let twice = (1_000..21_000).flat_map(|key| [key, key - scramble(key) % 200]);
     let ratio = store.replay(twice);
     assert!(ratio > 0.45, "{ratio}");
+}
+
+#[test]
+fn a_bound_on_bytes_keeps_as_much_of_a_loop_and_of_a_working_set_as_one_on_entries() {
+    let mut store = Store::new("500kB");
+    store.replay(0..1_000);
+    assert_eq!((store.policy.len(), store.policy.bytes()), (500, 500_000));
+    let ratio = store.replay((0..1_000).cycle().take(30_000));
+    assert!(ratio > 0.47, "{ratio}");
+    let mut store = Store::new("1MB");
+    store.replay((0..900).cycle().take(2_700));
+    store.replay(10_000..60_000);
+    assert!(store.replay(0..900) > 0.99);
 }
 
 #[test]

@@ -1,0 +1,60 @@
+//! Counts what leaves memory, by cause.
+
+use super::Engine;
+use crate::base::clock;
+use crate::base::policy::Capacity;
+use crate::model::{Meta, Removal};
+use crate::store::Removed;
+
+impl Engine {
+    #[inline]
+    pub(super) fn count_removed(&self, removed: &Removed) {
+        let counters = &self.counters;
+        counters.count_removed(Removal::Evicted, removed.evicted.len());
+        for entry in &removed.deleted {
+            counters.count_removed(self.why_ended(entry.meta()).unwrap_or(Removal::Key), 1);
+        }
+        if let Some(cause) = (removed.replaced.as_ref()).and_then(|it| self.why_ended(it.meta())) {
+            counters.count_removed(cause, 1);
+        }
+        if removed.lacked_bytes && self.spec.policy.capacity.is_default() {
+            self.warn_of_bytes();
+        }
+    }
+
+    /// What had ended a value before it was removed, if anything had.
+    fn why_ended(&self, meta: &Meta) -> Option<Removal> {
+        let policy = &self.spec.policy;
+        let (fresh_until, idle_until) = (
+            meta.life().fresh_until(),
+            policy.idle_until(|| meta.last_read()),
+        );
+        if !meta.tags_hold() {
+            Some(if meta.tags().hold() {
+                Removal::Dependency
+            } else {
+                Removal::Tag
+            })
+        } else if clock::now() < fresh_until.min(idle_until) {
+            None
+        } else if idle_until < fresh_until {
+            Some(Removal::Idle)
+        } else if meta.is_ended_by_gap() {
+            Some(Removal::Gap)
+        } else {
+            Some(Removal::Expired)
+        }
+    }
+
+    fn warn_of_bytes(&self) {
+        self.warned_of_bytes.call_once(|| {
+            tracing::warn!(
+                function = &*self.spec.name,
+                "the values in memory take about 256 MiB, which is the default limit, so some are \
+                 evicted (never below {} entries); to choose the limit, give `capacity`, such as \
+                 `capacity = \"1GiB\"`",
+                Capacity::FEWEST_ENTRIES
+            );
+        });
+    }
+}
