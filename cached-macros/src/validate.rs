@@ -160,11 +160,11 @@ fn combinations(options: &Options) -> Result<()> {
     };
     option(
         &options.error,
-        word != "unshared",
-        r#"`error` is "unshared", or a way to copy the error, like `error = |error| error.duplicate()`"#,
+        word != "shared" && word != "unshared",
+        r#"`error` is "shared", "unshared", or a way to copy the error, like `error = |error| error.duplicate()`"#,
     )?;
     refuse(
-        options.needs_error_copy(),
+        options.needs_error_copy().filter(|_| word == "unshared"),
         r#"this option gives one error to several callers, which `error = "unshared"` forbids; remove one of them"#,
     )
 }

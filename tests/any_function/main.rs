@@ -20,6 +20,7 @@ mod handles;
 mod inline_refresh;
 mod memory;
 mod merged_bypass;
+mod pools;
 mod synchronous;
 mod synchronous_nesting;
 mod ttls;

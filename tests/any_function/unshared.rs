@@ -187,7 +187,7 @@ async fn the_retries_go_on_when_their_callers_leave() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn callers_that_are_no_longer_polled_delay_the_others_by_wait_timeout() {
+async fn callers_that_are_no_longer_polled_do_not_delay_the_others() {
     let _guard = isolate();
     let origin = failing();
     let mut parked: Vec<_> = (0..40).map(|caller| get(origin, caller)).collect();
@@ -196,7 +196,7 @@ async fn callers_that_are_no_longer_polled_delay_the_others_by_wait_timeout() {
     }
     let last = start(timed(get(origin, 99))).await;
     origin.recover();
-    assert_eq!(last.await, (Ok(2), secs(10) + LOAD));
+    assert_eq!(last.await, (Ok(2), LOAD * 2));
 }
 
 #[tokio::test(start_paused = true)]

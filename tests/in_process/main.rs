@@ -4,6 +4,7 @@
 mod support;
 
 mod batches;
+mod bypass;
 mod cache;
 mod cancellation;
 mod capacity;

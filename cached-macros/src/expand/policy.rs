@@ -83,10 +83,13 @@ impl Expansion<'_> {
 
     /// Statements that find a way to copy the error, unless `error` says what to do.
     fn copy_errors(&self, shape: &Ident, plan: &Ident) -> Option<TokenStream> {
-        if self.options.error.is_given() {
+        let shared = self.options.error_word().filter(|word| word == "shared");
+        let is_always_shared = shared.is_some();
+        if self.options.error.is_given() && !is_always_shared {
             return None;
         }
-        let required = self.options.needs_error_copy().map(|option| {
+        let shared = shared.and(self.options.error.name());
+        let required = self.options.needs_error_copy().or(shared).map(|option| {
             let (helpers, span) = (self.helpers_at(option.span()), at(option.span()));
             let found = Ident::new("__found", span);
             quote_spanned!(span=> #helpers::require_copy(&#found, &#found);)
@@ -95,7 +98,7 @@ impl Expansion<'_> {
         let (helpers, found) = (self.helpers_at(output), local("__found"));
         Some(quote_spanned! {output=>
             let #found = #shape.copier().__stampede_find();
-            #helpers::copy_errors(&mut #plan, &#found);
+            #helpers::copy_errors(&mut #plan, &#found, #is_always_shared);
             #required
         })
     }
@@ -173,7 +176,7 @@ impl Expansion<'_> {
         out.method(weigher);
         out.error_hook(transient);
         match self.options.error_word() {
-            Some(_) => out.unshared(error),
+            Some(_) => out.can_fail(error),
             None => out.error_hook(error),
         }
 
@@ -274,7 +277,7 @@ impl Statements<'_> {
         self.tokens.extend(quote!(#plan.options.#name = true;));
     }
 
-    fn unshared<T>(&mut self, cause: &Setting<T>) {
+    fn can_fail<T>(&mut self, cause: &Setting<T>) {
         self.push(
             cause,
             |Located {
@@ -283,7 +286,7 @@ impl Statements<'_> {
                  shape,
                  ..
              },
-             _| quote_spanned!(span=> #helpers::unshared(#shape);),
+             _| quote_spanned!(span=> #helpers::can_fail(#shape);),
         );
     }
 

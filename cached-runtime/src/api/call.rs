@@ -55,7 +55,7 @@ impl<L: Load> Call<L> {
         (output, trace.outcome())
     }
 
-    /// The plain call, but the value that the calling body makes does not fall with this one.
+    /// The plain call, but the value that the calling body makes is not invalidated with this one.
     pub async fn untracked(mut self) -> L::Output {
         poll_fn(move |cx| untracked(|| Pin::new(&mut self).poll(cx))).await
     }
@@ -70,7 +70,8 @@ impl<L: Load> Call<L> {
         poll_fn(move |cx| self.load().poll_refresh(cx)).await
     }
 
-    /// Runs the body here and now, and neither reads nor writes the cache.
+    /// Runs the body here and now, and neither reads nor writes the cache. Nor do the cached calls
+    /// that the body makes, unless they are [`untracked`](Self::untracked); each of their keys runs once.
     ///
     /// # Panics
     /// As for [`refresh`](Self::refresh).
@@ -146,7 +147,7 @@ impl<L> BatchCall<L> {
 }
 
 impl<L: Load> BatchCall<L> {
-    /// The plain call, but the value that the calling body makes does not fall with this one.
+    /// The plain call, but the value that the calling body makes is not invalidated with this one.
     pub async fn untracked(mut self) -> L::Output {
         poll_fn(move |cx| untracked(|| Pin::new(&mut self).poll(cx))).await
     }

@@ -123,17 +123,24 @@ mod source {
 #[cfg(all(any(not(target_os = "linux"), feature = "testing"), not(shuttle)))]
 mod source {
     use std::sync::LazyLock;
-    #[cfg(not(feature = "testing"))]
     use std::time::Instant;
 
-    #[cfg(feature = "testing")]
-    use tokio::time::Instant;
+    use tokio::runtime::Handle;
 
     use super::Time;
 
+    /// Tests may pause tokio's clock. It panics on a thread that is dropping its locals.
+    fn read() -> Instant {
+        let is_ending = || Handle::try_current().is_err_and(|it| it.is_thread_local_destroyed());
+        match cfg!(feature = "testing") && !is_ending() {
+            true => tokio::time::Instant::now().into_std(),
+            false => Instant::now(),
+        }
+    }
+
     pub(crate) fn now() -> Time {
-        static ORIGIN: LazyLock<Instant> = LazyLock::new(Instant::now);
-        let (origin, now) = (*ORIGIN, Instant::now());
+        static ORIGIN: LazyLock<Instant> = LazyLock::new(read);
+        let (origin, now) = (*ORIGIN, read());
         // A paused runtime may stand before the origin.
         Time(Time::START) + now.duration_since(origin) - origin.duration_since(now)
     }

@@ -109,7 +109,7 @@ impl Engine {
         }
         let tags = self.env.tags.take(tags);
         self.track_key(&key, &tags);
-        let entry = self.find_fresh(key, tags).await?;
+        let entry = self.for_call().find_fresh(key, tags).await?;
         self.track_value(entry.meta());
         Some(entry)
     }

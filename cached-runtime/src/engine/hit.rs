@@ -36,6 +36,9 @@ impl Engine {
             return None;
         }
         let since = (tracker() != 0).then(Moment::now);
+        if since.is_some() && super::bypass::is_active() {
+            return None;
+        }
         let reading = self.store.read(key)?;
         let (entry, meta) = (reading.entry(), reading.entry().meta());
         let hit = match meta.is_quiet(now) && self.is_fast(now) {

@@ -6,6 +6,7 @@
 //! | `miss` | From a miss to its answer. |
 //! | `flight` | What the callers of one key share. |
 //! | `limits` | How many loads may be at work. |
+//! | `bypass` | Takes a body, and the calls that it makes, past every cache. |
 //! | `track` | Notes what a body uses. |
 //! | `change` | `set`, `peek` and the invalidations. |
 //! | `forget` | What they do to memory. |
@@ -15,6 +16,7 @@
 //! | `sweep` | Frees what is of no more use. |
 //! | `removed` | Counts what leaves memory, by cause. |
 
+mod bypass;
 mod change;
 mod flight;
 mod forget;
@@ -34,10 +36,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, Once};
 
-pub(crate) use flight::untracked;
+pub(crate) use bypass::{Bypass, untracked};
 pub(crate) use hit::Hit;
 pub(crate) use miss::{
-    Front, Ids, Item, Loaded, Loader, Mode, Served, SingleWaiter, Waiter, Wanted, Warming,
+    Front, Ids, Item, Loaded, Loader, Mode, Output, RunBody, Served, Waiter, Warming,
 };
 pub(crate) use track::depend_on;
 
@@ -63,6 +65,7 @@ pub(crate) struct Engine {
     abandoned: AbandonedLoads,
     merging: MergeQueue,
     warned_of_unshared_error: Once,
+    warned_of_extra_ids: Once,
     warned_of_no_redis: Once,
     warned_of_no_key: Once,
     warned_of_bytes: Once,
@@ -71,13 +74,14 @@ pub(crate) struct Engine {
     pub(crate) counters: Arc<Counters>,
     variants: Arc<Variants>,
     limits: Limits,
-    /// A `Cache` may have both kinds of load. An extra one then never leaves its caller to another,
-    /// which could go away with its own caller.
-    has_inline_loads: AtomicBool,
     steering: Steering,
     sweeper: sweep::Sweeper,
     /// How many failures `error_ttl` keeps, in all shards.
     kept_failures: AtomicUsize,
+    /// A rayon worker has waited too long for one of its loads, so workers no longer wait for them.
+    has_stalled_rayon: AtomicBool,
+    /// The bypass that it belongs to, if any.
+    bypass: Option<Arc<bypass::Caches>>,
     store: Store<State>,
 }
 
@@ -96,18 +100,40 @@ type Locked<'a> = store::Locked<'a, State>;
 
 impl Engine {
     pub(crate) fn new(spec: Arc<Spec>, env: Arc<Env>, origin: Option<Arc<Limiter>>) -> Arc<Self> {
+        let limits = Limits::new(&spec.policy, origin);
+        Self::with(spec, env, limits, None)
+    }
+
+    /// An empty cache of the same function for a bypass, with no Redis and no limits.
+    fn private_copy(&self, bypass: Arc<bypass::Caches>) -> Arc<Self> {
+        Self::with(
+            self.spec.clone(),
+            self.env.clone(),
+            Limits::default(),
+            Some(bypass),
+        )
+    }
+
+    fn with(
+        spec: Arc<Spec>,
+        env: Arc<Env>,
+        limits: Limits,
+        bypass: Option<Arc<bypass::Caches>>,
+    ) -> Arc<Self> {
         Arc::new(Self {
             store: Store::new(spec.policy.capacity, env.hasher()),
             sweeper: sweep::Sweeper::default(),
             kept_failures: AtomicUsize::new(0),
             warned_of_bytes: Once::new(),
             counters: Arc::new(Counters::new(spec.name.clone())),
-            limits: Limits::new(&spec.policy, origin),
+            limits,
+            bypass,
             abandoned: AbandonedLoads::default(),
             merging: MergeQueue::default(),
             steering: Steering::default(),
             variants: Arc::default(),
-            has_inline_loads: AtomicBool::new(false),
+            has_stalled_rayon: AtomicBool::new(false),
+            warned_of_extra_ids: Once::new(),
             warned_of_unshared_error: Once::new(),
             warned_of_no_redis: Once::new(),
             warned_of_no_key: Once::new(),
@@ -137,22 +163,53 @@ impl Engine {
         std::ptr::from_ref(self).addr()
     }
 
-    #[inline]
-    fn note_inline_load(&self) {
-        if !self.has_inline_loads.load(Relaxed) {
-            self.has_inline_loads.store(true, Relaxed);
-        }
+    fn has_stalled_rayon(&self) -> bool {
+        self.has_stalled_rayon.load(Relaxed)
     }
 
-    /// Whether a caller with a stand-in takes it at once.
+    fn note_rayon_stall(&self) {
+        self.has_stalled_rayon.store(true, Relaxed);
+    }
+
+    fn warn_of_unshared_error(&self) {
+        self.warned_of_unshared_error.call_once(|| {
+            let fix = match self.spec.copies_errors() {
+                true => r#"give `transient`, or `error = "shared"` if no caller downcasts the error"#,
+                false => "make the error `Clone`, return it in an `Arc`, or give `error = |e| ..`",
+            };
+            tracing::warn!(
+                function = &*self.spec.name,
+                "a load failed with an error that cannot be copied exactly, so its waiters load for \
+                 themselves; to share failures, {fix}"
+            );
+        });
+    }
+
+    fn warn_of_extra_ids(&self) {
+        self.warned_of_extra_ids.call_once(|| {
+            tracing::warn!(
+                function = &*self.spec.name,
+                "a batch returned ids that nobody asked for, so those that it left out are not \
+                 remembered as absent; return each id spelled as it was given"
+            );
+        });
+    }
+
+    /// Whether a caller with a `stale_if_error` value takes it at once.
     fn is_failing(&self) -> bool {
         let policy = &self.spec.policy;
         !policy.stale_if_error.is_zero() && self.limits.is_failing(policy.wait_timeout)
     }
 
+    /// Redis, unless this cache belongs to a bypass.
+    fn fleet(&self) -> Option<&dyn Tier> {
+        self.env.tier().filter(|_| self.bypass.is_none())
+    }
+
     /// The tier that holds this function's values.
     fn value_tier(&self) -> Option<&dyn Tier> {
-        let tier = (self.spec.policy.distributed && !self.rule().off).then(|| self.env.tier())?;
+        let is_shared = self.spec.policy.distributed && self.bypass.is_none() && !self.rule().off;
+        let tier = is_shared.then(|| self.env.tier())?;
         if tier.is_none() {
             self.warned_of_no_redis.call_once(|| {
                 tracing::warn!(

@@ -56,14 +56,16 @@ impl Engine {
     }
 
     /// In Redis each instantiation of a generic function has a key of its own, which an invalidation
-    /// cannot list. So such a value depends on the names that they have in common.
+    /// cannot list. So such a value depends on the names that they have in common. So does a value in
+    /// a bypass, whose caches an invalidation does not visit.
     pub(super) fn with_own_names(
         &self,
         dependencies: &Dependencies,
         key: &Key,
         since: Moment,
     ) -> Dependencies {
-        match self.spec.generic_value.is_some() && self.spec.policy.distributed {
+        let is_generic_in_redis = self.spec.generic_value.is_some() && self.spec.policy.distributed;
+        match is_generic_in_redis || self.bypass.is_some() {
             true => dependencies.and(self.spec.names(key), since, &self.env.tags),
             false => dependencies.clone(),
         }

@@ -16,7 +16,7 @@ pub(crate) mod tokens;
 pub(crate) mod traits;
 
 pub(crate) use cause::{Cause, LoadResult};
-pub(crate) use counters::{Counters, LoadRecord};
+pub(crate) use counters::Counters;
 pub use entry::Entry;
 pub(crate) use entry::{MAX_USES, Meta, Tick, Usage};
 pub(crate) use removal::Removal;

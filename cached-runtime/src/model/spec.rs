@@ -41,8 +41,7 @@ impl Spec {
         family_of(&self.label)
     }
 
-    /// Whether every waiter can be told of a failure.
-    pub(crate) fn shares_errors(&self) -> bool {
+    pub(crate) fn copies_errors(&self) -> bool {
         self.hooks.copy_error.is_some()
     }
 
@@ -81,6 +80,8 @@ pub(crate) struct Hooks {
     pub(crate) size: Hook<Option<usize>>,
     pub(crate) transient: Hook<bool>,
     pub(crate) copy_error: Hook<AnyError>,
+    /// Whether a caller could not tell this error's copy from it. `None` if that is always so.
+    pub(crate) is_copy_exact: Hook<bool>,
     pub(crate) timeout_error: Option<Box<dyn Fn(Error) -> AnyError + Send + Sync>>,
     pub(crate) traits: Traits,
     #[cfg(feature = "redis")]
@@ -201,6 +202,10 @@ impl<V, E: Send + 'static, S> Blueprint<V, E, S> {
 
     pub(crate) fn set_copy_error(&mut self, copy: impl Fn(&E) -> E + Send + Sync + 'static) {
         self.hooks.copy_error = Some(Box::new(move |error| Box::new(copy(typed(error)))));
+    }
+
+    pub(crate) fn set_is_copy_exact(&mut self, is_exact: fn(&E) -> bool) {
+        self.hooks.is_copy_exact = Some(Box::new(move |error| is_exact(typed(error))));
     }
 
     pub(crate) fn set_timeout_error(&mut self, from: impl Fn(Error) -> E + Send + Sync + 'static) {

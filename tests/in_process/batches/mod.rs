@@ -59,5 +59,6 @@ fn rows<const N: usize>(pairs: [(u64, u32); N]) -> Rows {
 batched!(get, ttl = "1m", none_ttl = "5s", tags = ["rows"]);
 
 // After `batched!`, which they use.
+mod extra_ids;
 mod options;
 mod sharing;

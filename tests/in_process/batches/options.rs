@@ -157,8 +157,9 @@ async fn a_method_with_an_ordered_map_and_an_anyhow_error_is_batched() {
         assert_eq!(result.unwrap_err().to_string(), "the origin is down");
     }
     repository.0.origin.recover();
+    // The error could not be copied exactly, so each of those callers had a load.
     assert_eq!(
         repository.rows(vec![2, 1]).await.unwrap(),
-        [(1, 2), (2, 2)].into()
+        [(1, 3), (2, 3)].into()
     );
 }

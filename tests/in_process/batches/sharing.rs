@@ -32,7 +32,7 @@ async fn an_id_without_a_row_is_remembered_for_none_ttl() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn other_arguments_are_part_of_each_key_and_rows_that_nobody_asked_for_are_dropped() {
+async fn other_arguments_are_part_of_each_key_and_rows_that_nobody_asked_for_are_not_stored() {
     #[stampede_cached(ttl = "1m", batch = words)]
     async fn translate(words: Vec<String>, language: &str) -> HashMap<String, String> {
         let mut found: HashMap<_, _> = words
@@ -44,13 +44,8 @@ async fn other_arguments_are_part_of_each_key_and_rows_that_nobody_asked_for_are
     }
     let _guard = isolate();
     for (word, language) in [("cat", "fr"), ("cat", "de"), ("extra", "fr")] {
-        assert_eq!(
-            translate(vec![word.into()], language).await,
-            [(word.into(), language.into())].into()
-        );
+        assert_eq!(translate(vec![word.into()], language).await[word], language);
     }
-    let bypassed = translate(vec!["cat".into()], "fr").bypass().await;
-    assert_eq!(bypassed, [("cat".into(), "fr".into())].into());
 }
 
 /// Runs 100 overlapping batches, and checks that each id reached the origin once.

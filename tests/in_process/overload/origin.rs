@@ -202,3 +202,17 @@ async fn one_slow_load_of_another_function_does_not_make_an_origin_failing() {
     sleep(ms(150)).await;
     assert_eq!(price(prices, 1).await, Ok(2));
 }
+
+#[tokio::test(start_paused = true)]
+async fn errors_for_keys_that_never_had_a_value_do_not_make_it_failing() {
+    let _guard = isolate();
+    let (prices, missing) = (Origin::taking(ms(10)), Origin::taking(ms(10)));
+    assert_eq!(guarded(prices, 1).await, Ok(1));
+    sleep(secs(2)).await;
+    missing.fail(Failure::Forbidden);
+    for id in 0..50 {
+        assert_eq!(price(missing, id).await, Err(Failure::Forbidden));
+    }
+    let served = served(guarded(prices, 1).detailed()).await;
+    assert_eq!(served, (Ok(2), Source::Loaded));
+}

@@ -33,7 +33,11 @@ pub trait CloneError<E> {}
 impl<E> CloneError<E> for Found<E, true> {}
 
 /// The way to copy `E` that [`Copier`] found, and whether there is one.
-pub struct Found<E, const COPIES: bool>(Option<fn(&E) -> E>);
+pub struct Found<E, const COPIES: bool> {
+    copy: Option<fn(&E) -> E>,
+    /// Says of an error whether its copy is exact, if that is not always so.
+    is_exact: Option<fn(&E) -> bool>,
+}
 
 /// The shape of a `Result`.
 #[diagnostic::on_unimplemented(
@@ -74,22 +78,26 @@ impl<H: ReturnKind + 'static> Probed<H> {
 
 type Plan<'a, H, V, S> = &'a mut Blueprint<V, <H as ReturnKind>::Error, S>;
 
-/// Sets how the error is copied, as [`Copier`] found.
+/// Sets how the error is copied, as [`Copier`] found. Under `error = "shared"`, any copy will do.
 pub fn copy_errors<V, E: CacheError, S, const COPIES: bool>(
     blueprint: &mut Blueprint<V, E, S>,
     found: &Found<E, COPIES>,
+    is_always_shared: bool,
 ) {
-    if let Some(copy) = found.0 {
+    if let Some(copy) = found.copy {
         blueprint.set_copy_error(copy);
+    }
+    if let Some(is_exact) = found.is_exact.filter(|_| !is_always_shared) {
+        blueprint.set_is_copy_exact(is_exact);
     }
 }
 
-/// For `error_ttl` and `merge`. It takes one value twice: with the bound on `Found` itself, the
+/// For `error_ttl`, `merge` and `error = "shared"`. It takes one value twice: with the bound on `Found` itself, the
 /// compiler would infer `COPIES` from the one impl, and report a mismatch of types.
 pub fn require_copy<E, const COPIES: bool, F: CloneError<E>>(_: &Found<E, COPIES>, _: &F) {}
 
-/// For `error = "unshared"`.
-pub fn unshared<H: CanFail>(_: Probed<H>) {}
+/// For `error = "shared"` and `"unshared"`.
+pub fn can_fail<H: CanFail>(_: Probed<H>) {}
 
 /// For `error`.
 pub fn error<H: CanFail<Error: Send>, V, S>(
@@ -154,17 +162,24 @@ pub struct NoCopier<E>(PhantomData<fn() -> E>);
 impl<E: Clone> Copier<E> {
     /// The way to copy.
     pub fn __stampede_find(&self) -> Found<E, true> {
-        Found(Some(E::clone))
+        Found {
+            copy: Some(E::clone),
+            is_exact: None,
+        }
     }
 }
 
 impl IoCopier<io::Error> {
     /// The way to copy.
     pub fn __stampede_find(&self) -> Found<io::Error, true> {
-        Found(Some(|error| match error.raw_os_error() {
-            Some(code) => io::Error::from_raw_os_error(code),
-            None => io::Error::new(error.kind(), Chain::of(error)),
-        }))
+        Found {
+            copy: Some(|error| match error.raw_os_error() {
+                Some(code) => io::Error::from_raw_os_error(code),
+                None if error.to_string() == error.kind().to_string() => error.kind().into(),
+                None => io::Error::new(error.kind(), Chain::of(error)),
+            }),
+            is_exact: Some(|error| error.get_ref().is_none_or(|inner| is_bare_message(inner))),
+        }
     }
 }
 
@@ -172,15 +187,27 @@ impl IoCopier<io::Error> {
 impl<E: From<Chain> + AsRef<dyn StdError + Send + Sync>> ChainCopier<E> {
     /// The way to copy.
     pub fn __stampede_find(&self) -> Found<E, true> {
-        Found(Some(|error| Chain::of(error.as_ref()).into()))
+        Found {
+            copy: Some(|error| Chain::of(error.as_ref()).into()),
+            is_exact: Some(|error| is_bare_message(error.as_ref())),
+        }
     }
 }
 
 impl<E> NoCopier<E> {
     /// No way to copy.
     pub fn __stampede_find(&self) -> Found<E, false> {
-        Found(None)
+        Found {
+            copy: None,
+            is_exact: None,
+        }
     }
+}
+
+/// Whether an error is only text, as from `anyhow!("..")` or `"..".into()`, so that there is no type
+/// for a caller to downcast to. Its type cannot be asked for, but only a string shows as its own quote.
+fn is_bare_message(error: &dyn StdError) -> bool {
+    error.source().is_none() && format!("{error:?}") == format!("{:?}", error.to_string())
 }
 
 use chain::Chain;

@@ -1,9 +1,10 @@
 //! A call for many ids, each with a key of its own.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::hash::Hash;
 use std::marker::PhantomData;
 use std::pin::Pin;
+use std::ptr;
 use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
@@ -16,7 +17,10 @@ use super::{
     BatchMap, Body, EngineHandle, Load, ReturnKind, Rounds, TaskRounds, Trace, sealed::Sealed,
 };
 use crate::base::key::Key;
-use crate::engine::{Front, Hit, Ids, Item, Loaded, Loader, Mode, Served, Waiter, Wanted};
+use crate::base::sync::Mutex;
+use crate::engine::{
+    Bypass, Front, Hit, Ids, Item, Loaded, Loader, Mode, Output, RunBody, Served, Waiter,
+};
 use crate::model::Entry;
 use crate::{Source, WarmReport};
 
@@ -38,16 +42,21 @@ pub struct Batch<H, A, Id, V, G: Rounds<Id>> {
     shape: PhantomData<fn() -> H>,
 }
 
+/// What this call's own runs returned for ids that it did not ask for.
+type Extras<Id, V> = Arc<Mutex<Vec<(Id, V)>>>;
+
 struct Miss<Id, V, B> {
     found: Vec<(Id, V)>,
-    /// The items that are yet to be asked for, each with the hit that drew its refresh, if any.
+    /// The items that are yet to be asked for, each with its hit if that calls for a refresh.
     wanted: Vec<(usize, Option<Hit>)>,
     /// The ids, as tasks share them.
     ids: Option<Arc<Vec<Id>>>,
+    extras: Extras<Id, V>,
     /// The inline bodies that are running, each with its run.
     bodies: Vec<(usize, B)>,
-    bypass: Option<B>,
-    /// How many ids the runs before `bypass` have had.
+    bypass: Option<Bypass>,
+    bypass_run: Option<B>,
+    /// How many ids the runs before that have had.
     bypassed: usize,
     waiter: Option<Waiter>,
 }
@@ -58,8 +67,10 @@ impl<Id, V, B> Default for Miss<Id, V, B> {
             found: Vec::new(),
             wanted: Vec::new(),
             ids: None,
+            extras: Arc::default(),
             bodies: Vec::new(),
             bypass: None,
+            bypass_run: None,
             bypassed: 0,
             waiter: None,
         }
@@ -114,29 +125,46 @@ fn pick<Id: Clone + 'static>(own: &[Id], items: &[Item]) -> Vec<Id> {
     items.iter().map(id).collect()
 }
 
-/// One entry for each id that was asked for. Other ids in the result are dropped.
-fn loaded<H, Id, V>(output: H::Output, asked: &[Id]) -> Loaded
+/// One entry for each id that was asked for. The other ids of the result go to `extras`.
+fn loaded<H, Id, V>(output: H::Output, asked: &[Id], extras: Option<&Extras<Id, V>>) -> Loaded
 where
     H: ReturnKind<Value: IntoIterator<Item = (Id, V)>, Error: Send>,
     Id: Eq + Hash,
     V: Send + Sync + 'static,
 {
-    let mut values: HashMap<Id, V> = erase::<H>(output)?.into_iter().collect();
-    Ok(asked
-        .iter()
-        .map(|id| Entry::new(values.remove(id)))
-        .collect())
+    let mut map: HashMap<Id, V> = erase::<H>(output)?.into_iter().collect();
+    let values = asked.iter().map(|id| Entry::new(map.remove(id))).collect();
+    let has_extra_ids = !map.is_empty();
+    if let Some(extras) = extras.filter(|_| has_extra_ids) {
+        extras.lock().extend(map);
+    }
+    Ok(Output {
+        values,
+        has_extra_ids,
+    })
 }
 
-fn task<H, Id, V>(mut body: TaskRounds<Id, H::Output>, ids: Arc<Vec<Id>>) -> Loader
+fn task<H, Id, V>(
+    mut body: TaskRounds<Id, H::Output>,
+    ids: Arc<Vec<Id>>,
+    extras: Extras<Id, V>,
+) -> Loader
 where
     H: ReturnKind<Value: IntoIterator<Item = (Id, V)>, Error: Send> + 'static,
     Id: Clone + Eq + Hash + Send + Sync + 'static,
     V: Send + Sync + 'static,
 {
-    Loader::Rounds(Box::new(move |items| {
+    Loader::repeatable(Box::new(move |items| {
+        // In a merged run, an extra id may answer another caller.
+        let is_own = |item: &Item| {
+            item.ids
+                .as_ref()
+                .is_none_or(|its| ptr::addr_eq(&**its, &*ids))
+        };
+        let extras = items.iter().all(is_own).then(|| extras.clone());
         let asked = pick(&ids, items);
-        Box::pin(body(asked.clone()).map(move |output| loaded::<H, Id, V>(output, &asked)))
+        let run = body(asked.clone());
+        Box::pin(run.map(move |output| loaded::<H, Id, V>(output, &asked, extras.as_ref())))
     }))
 }
 
@@ -178,7 +206,7 @@ where
                 continue;
             };
             wanted.extend(hit.refresh.map(|_| (item, Some(hit))));
-            // An inline caller runs the refresh that it drew, and takes its result.
+            // An inline caller runs the refresh itself, and takes its result.
             if hit.refresh.is_none() || !G::Body::INLINE {
                 found.extend(value.map(|value| (ids[item].clone(), value)));
             }
@@ -190,32 +218,27 @@ where
         None
     }
 
-    /// Starts the refreshes that were drawn, and waits for what memory did not have.
+    /// Starts the refreshes that hits call for, and waits for what memory did not have.
     fn begin(&mut self, mode: &Mode) -> Waiter {
         let engine = self.handle.engine().clone();
-        let wanted = match mode {
+        let mut wanted = match mode {
             Mode::Get => std::mem::take(&mut self.miss().wanted),
             _ => (0..self.keyed.ids().len())
                 .map(|item| (item, None))
                 .collect(),
         };
-        let key = |(item, _): &(usize, _)| self.keyed.keys()[*item].clone();
-        let keys: Vec<Key> = wanted.iter().map(key).collect();
-        let (mut missing, mut drawn) = (Vec::new(), Vec::new());
-        for ((item, drew), key) in wanted.into_iter().zip(&keys) {
-            match drew {
-                Some(hit) if !G::Body::INLINE => drawn.push((item, key, hit)),
-                _ => missing.push(Wanted { item, key, drew }),
-            }
+        if !G::Body::INLINE {
+            let hits = wanted.iter().filter_map(|&(item, hit)| Some((item, hit?)));
+            engine.refresh_behind(&hits.collect::<Vec<_>>(), self);
+            wanted.retain(|(_, hit)| hit.is_none());
         }
-        engine.refresh_behind(&drawn, self);
-        Waiter::new(engine, mode.clone(), &missing, self)
+        Waiter::new(&engine, mode.clone(), wanted)
     }
 
     fn poll_served(&mut self, mode: &Mode, cx: &mut Context<'_>) -> Poll<Vec<(usize, Served)>> {
         let waiter = self.miss().waiter.take();
         let mut waiter = waiter.unwrap_or_else(|| self.begin(mode));
-        let served = waiter.poll(cx, self);
+        let served = waiter.poll(self, cx);
         self.miss().waiter = served.is_pending().then_some(waiter);
         served.map(|served| served.into_vec())
     }
@@ -235,7 +258,10 @@ where
             let pair = value.map(|value| (self.keyed.ids()[item].clone(), value));
             self.miss().found.extend(pair);
         }
-        Poll::Ready(H::join(Ok(self.miss().found.drain(..).collect())))
+        // The extras go first, so that an id which the call did ask for has its own answer.
+        let mut pairs = std::mem::take(&mut *self.miss().extras.lock());
+        pairs.append(&mut self.miss().found);
+        Poll::Ready(H::join(Ok(pairs.into_iter().collect())))
     }
 }
 
@@ -249,6 +275,10 @@ where
 {
     fn is_inline(&self) -> bool {
         G::Body::INLINE
+    }
+
+    fn key(&self, item: usize) -> &Key {
+        &self.keyed.keys()[item]
     }
 
     fn tags(&mut self, item: usize) -> Vec<String> {
@@ -267,13 +297,23 @@ where
         task::<H, Id, V>(
             (self.start)(self.arguments.clone()).detach(),
             self.shared_ids(),
+            self.miss().extras.clone(),
         )
     }
 
     fn merging(&mut self) -> Option<(Key, Ids)> {
         Some((self.keyed.rest.clone()?, self.shared_ids()))
     }
+}
 
+impl<H, A, Id, V, G> RunBody for Batch<H, A, Id, V, G>
+where
+    H: ReturnKind<Value: BatchMap<Id, V>, Error: Send> + 'static,
+    A: Clone,
+    Id: Clone + Eq + Hash + Send + Sync + 'static,
+    V: Clone + Send + Sync + 'static,
+    G: Rounds<Id, Body: Future<Output = H::Output>>,
+{
     fn poll_body(&mut self, run: usize, items: &[Item], cx: &mut Context<'_>) -> Poll<Loaded> {
         let bodies = &mut self.miss.get_or_insert_default().bodies;
         let place = bodies.iter().position(|(its, _)| *its == run);
@@ -283,7 +323,12 @@ where
             bodies.len() - 1
         });
         let output = ready!(Pin::new(&mut bodies[place].1).poll(cx));
-        Poll::Ready(loaded::<H, Id, V>(output, &pick(self.keyed.ids(), items)))
+        let asked = pick(self.keyed.ids(), items);
+        Poll::Ready(loaded::<H, Id, V>(
+            output,
+            &asked,
+            Some(&self.miss().extras),
+        ))
     }
 
     fn drop_body(&mut self, run: usize) {
@@ -344,17 +389,16 @@ where
             let left = &self.keyed.ids()[miss.bypassed..];
             let ids = &left[..left.len().min(most)];
             let start = || (self.start)(self.arguments.clone()).round(ids.to_vec());
-            let output = ready!(Pin::new(miss.bypass.get_or_insert_with(start)).poll(cx));
-            let map = match H::split(output) {
-                Ok(map) => map.into_iter(),
+            let run = Pin::new(miss.bypass_run.get_or_insert_with(start));
+            let bypass = miss.bypass.get_or_insert_with(Bypass::new);
+            match H::split(ready!(bypass.poll(|| run.poll(cx)))) {
+                Ok(map) => miss.found.extend(map),
                 Err(error) => return Poll::Ready(H::join(Err(error))),
-            };
-            let asked: HashSet<&Id> = ids.iter().collect();
-            miss.found.extend(map.filter(|(id, _)| asked.contains(id)));
+            }
             if ids.len() == left.len() {
                 return Poll::Ready(H::join(Ok(miss.found.drain(..).collect())));
             }
-            (miss.bypass, miss.bypassed) = (None, miss.bypassed + ids.len());
+            (miss.bypass_run, miss.bypassed) = (None, miss.bypassed + ids.len());
         }
     }
 

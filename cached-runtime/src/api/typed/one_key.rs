@@ -9,7 +9,7 @@ use futures_util::future::BoxFuture;
 use super::EngineHandle;
 use crate::WarmReport;
 use crate::base::key::Key;
-use crate::engine::{Front, Hit, Item, Loaded, Loader, Mode, Served, SingleWaiter, Wanted};
+use crate::engine::{Bypass, Front, Hit, Item, Loaded, Loader, Mode, RunBody, Served, Waiter};
 
 /// A call's arguments, and what can be made of them.
 pub(super) trait Parts {
@@ -41,10 +41,11 @@ pub(super) struct OneKey<'a> {
 
 #[derive(Default)]
 pub(super) struct Miss {
-    is_bypass: bool,
-    drew: Option<Hit>,
+    bypass: Option<Bypass>,
+    /// The hit whose refresh this inline caller runs.
+    hit: Option<Hit>,
     kept: Kept,
-    waiter: Option<SingleWaiter>,
+    waiter: Option<Waiter>,
 }
 
 /// For `peek` and `set`, since the body takes the arguments.
@@ -53,15 +54,6 @@ struct Kept {
     tags: Option<Vec<String>>,
     ttl: Option<Duration>,
     has_body: bool,
-}
-
-/// Drops a waiter that has its answer, or has panicked.
-struct Polled<'a>(&'a mut Option<SingleWaiter>);
-
-impl Drop for Polled<'_> {
-    fn drop(&mut self) {
-        *self.0 = None;
-    }
 }
 
 impl<'a> OneKey<'a> {
@@ -80,33 +72,33 @@ impl<'a> OneKey<'a> {
         self.miss.take()
     }
 
-    /// Starts the refresh that a hit drew, and says whether the hit's value still is the answer. An
+    /// Starts the refresh that a hit calls for, and says whether the hit's value still is the answer. An
     /// inline caller runs the refresh itself, and takes its result.
     pub(super) fn refresh_behind(&mut self, hit: Hit, parts: &mut dyn Parts) -> bool {
         let miss = self.miss.get_or_insert_default();
         if parts.is_inline() {
-            miss.drew = Some(hit);
+            miss.hit = Some(hit);
             return false;
         }
-        let front = &mut Lent::new(self.handle, &mut miss.kept, parts);
-        (self.handle.engine()).refresh_behind(&[(0, &self.key, hit)], front);
+        let front = &mut Lent::new(self.handle, &self.key, &mut miss.kept, parts);
+        (self.handle.engine()).refresh_behind(&[(0, hit)], front);
         true
     }
 
     pub(super) fn is_bypassed(&self) -> bool {
         match &*self.miss {
-            Some(miss) => miss.is_bypass,
+            Some(miss) => miss.bypass.is_some(),
             None => self.handle.engine().is_bypassed(&self.key),
         }
     }
 
     /// Starts the body, if that is still to be done, for the caller to poll without the cache.
-    pub(super) fn bypass(&mut self, parts: &mut dyn Parts) {
+    pub(super) fn bypass(&mut self, parts: &mut dyn Parts) -> &Bypass {
         let miss = self.miss.get_or_insert_default();
-        miss.is_bypass = true;
-        let mut lent = Lent::new(self.handle, &mut miss.kept, parts);
+        let mut lent = Lent::new(self.handle, &self.key, &mut miss.kept, parts);
         lent.keeps_fallback = false;
         lent.start_body();
+        miss.bypass.get_or_insert_with(Bypass::new)
     }
 
     pub(super) fn poll_served(
@@ -116,24 +108,10 @@ impl<'a> OneKey<'a> {
         cx: &mut Context<'_>,
     ) -> Poll<Served> {
         let miss = &mut **self.miss.get_or_insert_default();
-        let front = &mut Lent::new(self.handle, &mut miss.kept, parts);
-        let polled = Polled(&mut miss.waiter);
-        let waiter = match &mut *polled.0 {
-            Some(waiter) => waiter,
-            place => {
-                let wanted = Wanted {
-                    item: 0,
-                    key: &self.key,
-                    drew: miss.drew,
-                };
-                SingleWaiter::begin(place, self.handle.engine().clone(), mode, wanted, front)
-            }
-        };
-        let served = waiter.poll(cx, front);
-        if served.is_pending() {
-            std::mem::forget(polled);
-        }
-        served
+        let front = &mut Lent::new(self.handle, &self.key, &mut miss.kept, parts);
+        let new = || Waiter::new(&self.handle.engine(), mode.clone(), [(0, miss.hit)]);
+        let answers = Waiter::poll_in(&mut miss.waiter, new, front, cx);
+        answers.map(|mut answers| answers.remove(0).1)
     }
 
     pub(super) fn poll_warm(
@@ -164,15 +142,22 @@ impl<'a> OneKey<'a> {
 
 /// The call, as it is lent to the engine for one poll.
 struct Lent<'a> {
+    key: &'a Key,
     kept: &'a mut Kept,
     parts: &'a mut dyn Parts,
     keeps_fallback: bool,
 }
 
 impl<'a> Lent<'a> {
-    fn new(handle: &EngineHandle, kept: &'a mut Kept, parts: &'a mut dyn Parts) -> Self {
+    fn new(
+        handle: &EngineHandle,
+        key: &'a Key,
+        kept: &'a mut Kept,
+        parts: &'a mut dyn Parts,
+    ) -> Self {
         let keeps_fallback = handle.spec().policy.has_fallback;
         Self {
+            key,
             kept,
             parts,
             keeps_fallback,
@@ -199,6 +184,10 @@ impl Front for Lent<'_> {
         self.parts.is_inline()
     }
 
+    fn key(&self, _: usize) -> &Key {
+        self.key
+    }
+
     fn tags(&mut self, _: usize) -> Vec<String> {
         match self.keep_tags() {
             [] => Vec::new(),
@@ -218,9 +207,11 @@ impl Front for Lent<'_> {
     fn loader(&mut self) -> Loader {
         self.start_body();
         self.kept.has_body = false;
-        Loader::Once(Some(self.parts.detach_body()))
+        Loader::once(self.parts.detach_body())
     }
+}
 
+impl RunBody for Lent<'_> {
     fn poll_body(&mut self, _: usize, _: &[Item], cx: &mut Context<'_>) -> Poll<Loaded> {
         self.start_body();
         self.parts.poll_body(cx)

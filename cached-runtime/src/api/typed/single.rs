@@ -13,7 +13,7 @@ use super::one_key::{OneKey, Parts};
 use super::return_kind::restore;
 use super::{Body, EngineHandle, Load, PerCall, ReturnKind, Trace, sealed::Sealed};
 use crate::base::key::Key;
-use crate::engine::{Loaded, Mode, Served};
+use crate::engine::{Loaded, Mode, Output, Served};
 use crate::model::Entry;
 use crate::{Source, WarmReport};
 
@@ -158,7 +158,10 @@ fn poll<B: Body>(body: &mut Option<B>, cx: &mut Context<'_>) -> Poll<B::Output> 
 
 fn loaded<H: ReturnKind<Value: Send + Sync, Error: Send>>(output: H::Output) -> Loaded {
     match H::split(output) {
-        Ok(value) => Ok([Entry::new(value)].into()),
+        Ok(value) => Ok(Output {
+            values: [Entry::new(value)].into(),
+            has_extra_ids: false,
+        }),
         Err(error) => Err(Box::new(error)),
     }
 }
@@ -241,8 +244,8 @@ where
     }
 
     fn poll_bypass(&mut self, cx: &mut Context<'_>) -> Poll<H::Output> {
-        self.call.bypass(&mut self.parts);
-        poll(&mut self.parts.body, cx)
+        let bypass = self.call.bypass(&mut self.parts);
+        bypass.poll(|| poll(&mut self.parts.body, cx))
     }
 
     fn poll_warm(

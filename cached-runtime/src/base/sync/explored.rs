@@ -12,7 +12,7 @@ use futures_util::FutureExt;
 use futures_util::future::{AbortHandle, abortable};
 use shuttle::future::JoinHandle;
 
-pub(crate) use shuttle::sync::atomic::AtomicU64;
+pub(crate) use shuttle::sync::atomic::{AtomicBool, AtomicU64};
 pub(crate) use shuttle::sync::{MutexGuard, RwLockWriteGuard};
 pub(crate) use shuttle::thread_local;
 
@@ -75,6 +75,10 @@ std::thread_local! {
 /// Starts a schedule. What a failed one left cannot be dropped outside it.
 pub(crate) fn reset() {
     std::mem::forget(WORLD.take());
+}
+
+pub(crate) fn blocks_rayon_worker() -> bool {
+    false
 }
 
 pub(crate) fn elapsed() -> Duration {

@@ -79,7 +79,17 @@ fn runtime() -> Option<Handle> {
     Handle::try_current().ok().filter(|_| !IS_BLOCKED.get())
 }
 
+/// Whether a synchronous call is blocking one of rayon's worker threads.
+pub(crate) fn blocks_rayon_worker() -> bool {
+    IS_BLOCKED.get() && rayon_core::current_thread_index().is_some()
+}
+
 pub(crate) fn sleep(span: Duration) -> Sleep {
+    if Handle::try_current().is_err_and(|error| error.is_thread_local_destroyed()) {
+        // The thread is ending, and can no longer enter a runtime.
+        let made = thread::spawn(move || sleep(span)).join();
+        return made.expect("a new thread can make a timer");
+    }
     let _own = runtime().is_none().then(|| own_runtime().enter());
     tokio::time::sleep(span)
 }

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
+use std::mem::ManuallyDrop;
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll, Waker};
 
@@ -14,12 +15,13 @@ use crate::base::sync::{Mutex, thread_local};
 use crate::base::{OnDrop, Signal};
 use crate::engine::limits::{Permit, Priority};
 
+// None of these has a destructor, so that a cached call works while a thread's locals are dropped.
 thread_local! {
     /// The body that this thread is polling.
-    static CURRENT: RefCell<Option<Arc<RunningBody>>> = const { RefCell::new(None) };
+    static CURRENT: RefCell<ManuallyDrop<Option<Arc<RunningBody>>>> =
+        const { RefCell::new(ManuallyDrop::new(None)) };
     /// Its `tracker`, or 0 outside a body and within an untracked call.
     static TRACKER: Cell<u64> = const { Cell::new(0) };
-    static LAST_TRACKER: Cell<u64> = const { Cell::new(0) };
     static SHEDDING: Cell<bool> = const { Cell::new(false) };
 }
 
@@ -29,27 +31,27 @@ pub(crate) fn tracker() -> u64 {
     TRACKER.with(Cell::get)
 }
 
-/// An odd number, as good as random. Each thread starts at a random one and takes large steps.
+#[inline]
 fn new_tracker() -> u64 {
-    LAST_TRACKER.with(|last| {
-        last.set(match last.get() {
-            0 => fastrand::u64(..) | 1,
-            odd => odd.wrapping_add(0x9E37_79B9_7F4A_7C16),
-        });
-        last.get()
-    })
+    fastrand::u64(..) | 1
 }
 
-/// Runs `code` with nothing recorded for the current body.
-pub(crate) fn untracked<T>(code: impl FnOnce() -> T) -> T {
-    let outer = TRACKER.with(Cell::take);
+/// Runs `code` with a new tracker, or with none, so that nothing is recorded for the current body.
+pub(crate) fn with_tracker<T>(is_tracked: bool, code: impl FnOnce() -> T) -> T {
+    let new = if is_tracked { new_tracker() } else { 0 };
+    let outer = TRACKER.with(|tracker| tracker.replace(new));
     let _restore = OnDrop::new(|| TRACKER.with(|tracker| tracker.set(outer)));
     code()
 }
 
 #[inline]
 fn current() -> Option<Arc<RunningBody>> {
-    CURRENT.with(|current| current.borrow().clone())
+    CURRENT.with(|current| Option::clone(&current.borrow()))
+}
+
+#[inline]
+fn replace_current(body: Option<Arc<RunningBody>>) -> Option<Arc<RunningBody>> {
+    ManuallyDrop::into_inner(CURRENT.with(|current| current.replace(ManuallyDrop::new(body))))
 }
 
 /// A node of the wait-for graph: flights wait for their bodies, and bodies for other flights.
@@ -57,7 +59,7 @@ pub(crate) struct RunningBody {
     pub(crate) started: Time,
     pub(crate) recording: Mutex<Recording>,
     tracker: u64,
-    kind: BodyKind,
+    pub(crate) kind: BodyKind,
     span: Span,
     awaits: Mutex<Slab<Arc<Flight>>>,
     /// `None` if the function's loads need no permit.
@@ -70,6 +72,8 @@ pub(crate) struct BodyKind {
     pub(crate) function: usize,
     /// It is synchronous.
     pub(crate) blocks: bool,
+    /// Its caller polls it, and may drop it.
+    pub(crate) is_inline: bool,
     /// It runs for the ids of several calls.
     pub(crate) is_merged: bool,
 }
@@ -167,11 +171,11 @@ impl RunningBody {
         body: impl FnOnce(&mut Context<'_>) -> Poll<T>,
     ) -> Poll<Result<T, Failure>> {
         let _span = self.span.enter();
-        let outer = CURRENT.with(|current| current.replace(Some(self.clone())));
+        let outer = replace_current(Some(self.clone()));
         let tracker = TRACKER.with(|tracker| tracker.replace(self.tracker));
         let polled = Failure::catch(|| body(cx));
         TRACKER.with(|own| own.set(tracker));
-        CURRENT.with(|current| current.replace(outer));
+        replace_current(outer);
         polled.map_or_else(|panic| Poll::Ready(Err(panic)), |polled| polled.map(Ok))
     }
 
@@ -203,19 +207,24 @@ impl RunningBody {
         Self::with_current(|body| body.kind.function) == Some(function)
     }
 
-    /// Drops a body that is shed, and with it the loads that only it was awaiting.
-    pub(crate) fn shed(body: impl Sized) {
-        let outer = SHEDDING.with(|shedding| shedding.replace(true));
+    /// Drops a body. If it `is_shed`, the loads that only it was awaiting go with it.
+    pub(crate) fn drop_body(is_shed: bool, drop_it: impl FnOnce()) {
+        let outer = SHEDDING.with(|shedding| shedding.replace(is_shed));
         let _restore = OnDrop::new(|| SHEDDING.with(|shedding| shedding.set(outer)));
-        drop(body);
+        drop_it();
     }
 
     pub(super) fn is_shedding() -> bool {
-        // A call may be dropped with a thread's locals.
+        // The schedule explorer's thread-locals can be gone.
         SHEDDING.try_with(Cell::get).unwrap_or(false)
     }
 
-    /// Whether `flight` cannot end before the current body does, but only because calls were merged.
+    /// Whether `flight` cannot end before the current body does.
+    pub(in crate::engine) fn is_awaited_by(flight: &Arc<Flight>) -> bool {
+        current().is_some_and(|body| leads_to(flight, &body, true))
+    }
+
+    /// The same, where that may be so only because calls were merged.
     ///
     /// # Panics
     /// If that would be so without merging too.
@@ -268,9 +277,8 @@ fn leads_to(start: &Arc<Flight>, goal: &Arc<RunningBody>, through_merged: bool) 
     let mut seen = HashSet::new();
     let mut flights = vec![start.clone()];
     while let Some(flight) = flights.pop() {
-        for body in flight
-            .bodies()
-            .filter(|body| flight.ending().is_none() && (through_merged || !body.kind.is_merged))
+        if let Some(body) = flight.body().filter(|_| flight.ending().is_none())
+            && (through_merged || !body.kind.is_merged)
         {
             if Arc::ptr_eq(&body, goal) {
                 return true;

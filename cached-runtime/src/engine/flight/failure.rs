@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use crate::base::sync::Mutex;
 use crate::model::LoadResult;
-use crate::model::spec::{AnyError, Hooks};
+use crate::model::spec::{AnyError, Spec};
 use crate::model::tokens::Dependencies;
 
 /// Why a load gave no value.
@@ -39,9 +39,9 @@ impl Failure {
         }
     }
 
-    /// Whether only one caller can be told of it.
-    pub(crate) fn is_unshared(&self) -> bool {
-        matches!(self, Self::Error(error) if error.template.is_none())
+    /// Whether every waiter is told of it.
+    pub(crate) fn is_shared(&self) -> bool {
+        !matches!(self, Self::Error(error) if !error.is_shared)
     }
 
     /// Whether the old value is still worth serving.
@@ -84,31 +84,36 @@ pub(crate) struct SharedError {
     original: Mutex<Option<AnyError>>,
     /// `None` if the error cannot be copied.
     template: Option<Mutex<AnyError>>,
+    is_shared: bool,
     transient: bool,
     dependencies: Dependencies,
 }
 
 impl SharedError {
-    pub(crate) fn new(error: AnyError, dependencies: Dependencies, hooks: &Hooks) -> Self {
+    pub(crate) fn new(error: AnyError, dependencies: Dependencies, spec: &Spec) -> Self {
+        let (hooks, policy) = (&spec.hooks, &spec.policy);
+        let transient = hooks.transient.as_ref().map(|is| is(&*error));
+        let template = hooks.copy_error.as_ref().map(|copy| copy(&*error));
+        // These give one error to many callers by their nature, and an outage must not multiply.
+        let takes_any_copy =
+            policy.merge.is_some() || !policy.error_ttl.is_zero() || transient == Some(true);
+        let is_exact = || hooks.is_copy_exact.as_ref().is_none_or(|is| is(&*error));
         Self {
             dependencies,
-            transient: hooks.transient.as_ref().is_none_or(|is| is(&*error)),
-            template: hooks
-                .copy_error
-                .as_ref()
-                .map(|copy| Mutex::new(copy(&*error))),
+            is_shared: template.is_some() && (takes_any_copy || is_exact()),
+            transient: transient.unwrap_or(true),
+            template: template.map(Mutex::new),
             original: Mutex::new(Some(error)),
         }
     }
 
-    /// `None` if the error cannot be copied, and is not this caller's.
-    pub(crate) fn take(&self, started_the_load: bool, hooks: &Hooks) -> Option<AnyError> {
+    /// The original for the caller who `started_the_load`, and else a copy, which must be possible.
+    pub(crate) fn take(&self, started_the_load: bool, spec: &Spec) -> AnyError {
         let original = started_the_load.then(|| self.original.lock().take());
-        let copy = || {
-            Some(hooks.copy_error.as_ref()?(
-                &**self.template.as_ref()?.lock(),
-            ))
-        };
-        original.flatten().or_else(copy)
+        original.flatten().unwrap_or_else(|| {
+            let copy = spec.hooks.copy_error.as_ref().zip(self.template.as_ref());
+            let (copy, template) = copy.expect("only an error that can be copied reaches others");
+            copy(&**template.lock())
+        })
     }
 }

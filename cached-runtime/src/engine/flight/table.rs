@@ -1,136 +1,145 @@
+use std::hash::BuildHasher;
 use std::sync::{Arc, OnceLock};
 
-use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use hashbrown::HashTable;
 use slab::Slab;
 use smallvec::SmallVec;
 
-use super::{Crew, Flight};
+use super::old_value::OldValue;
+use super::{Flight, Shared};
 use crate::base::clock::Time;
 use crate::base::key::Key;
-use crate::base::sync::Mutex;
+use crate::base::sync::{AtomicBool, Mutex};
 use crate::model::tokens::{Moment, Tags};
 use crate::model::{Cause, Entry};
 
-/// The running flights of one function.
+/// The running flights of some keys.
 #[derive(Default)]
 pub(crate) struct FlightTable {
-    /// The only attached flight of its key. It spares a function with one load at a time the map.
-    lone: Option<Arc<Flight>>,
-    /// Each other key's attached flights, oldest first.
-    attached: HashMap<Key, SmallVec<[Arc<Flight>; 1]>>,
-    /// When each flight started, detached ones too.
+    /// Each key's attached flights, oldest first.
+    attached: HashTable<SmallVec<[Arc<Flight>; 1]>>,
+    hasher: RandomState,
+    /// When each flight was opened, detached ones too.
     running: Slab<Time>,
+}
+
+/// What a flight is opened with. [`Flight`] describes the fields.
+pub(crate) struct Opening {
+    pub(in crate::engine) cause: Cause,
+    pub(in crate::engine) tags: Tags,
+    pub(in crate::engine) old: Option<Entry>,
+    pub(in crate::engine) opened: Time,
+    pub(in crate::engine) width: usize,
+    pub(in crate::engine) overdue: Option<Arc<Flight>>,
 }
 
 impl FlightTable {
     #[inline]
-    pub(crate) fn of(&self, key: &Key) -> &[Arc<Flight>] {
-        match &self.lone {
-            Some(lone) if lone.key == *key => std::slice::from_ref(lone),
-            _ => self.attached.get(key).map_or(&[], |flights| flights),
+    pub(in crate::engine) fn of(&self, key: &Key) -> &[Arc<Flight>] {
+        if self.attached.is_empty() {
+            return &[];
         }
+        let flights = (self.attached).find(self.hasher.hash_one(key), |it| it[0].key == *key);
+        flights.map_or(&[], |flights| flights)
     }
 
-    /// The flight that a new caller joins.
+    /// The flight that a new caller joins: the newest, but a slow flight rather than its extra load,
+    /// which may be replaced.
     #[inline]
-    pub(crate) fn newest(&mut self, key: &Key) -> Option<Arc<Flight>> {
-        let newest = self.of(key).last()?.clone();
-        if newest.tags.hold() {
-            return Some(newest);
+    pub(in crate::engine) fn joinable(&mut self, key: &Key) -> Option<Arc<Flight>> {
+        let mut flight = self.of(key).last()?;
+        while let Some(slow) = flight.overdue.as_ref().filter(|it| self.is_attached(it)) {
+            flight = slow;
         }
-        self.detach(key);
-        None
+        let flight = flight.clone();
+        if flight.tags.hold() {
+            return Some(flight);
+        }
+        self.detach_one(&flight);
+        self.joinable(key)
     }
 
-    pub(crate) fn open(
-        &mut self,
-        key: &Key,
-        cause: Cause,
-        tags: Tags,
-        old: Option<Entry>,
-        opened: Time,
-        crew: Option<Crew<'_>>,
-    ) -> Arc<Flight> {
-        // Many caches only ever have one.
-        self.running
-            .reserve_exact(usize::from(self.running.capacity() == 0));
-        let mut flight = Arc::new(Flight {
+    pub(in crate::engine) fn open(&mut self, key: &Key, opening: Opening) -> Arc<Flight> {
+        let hash = self.hasher.hash_one(key);
+        let flight = Arc::new(Flight {
             key: key.clone(),
-            cause,
-            tags,
-            opened,
+            hash,
+            cause: opening.cause,
+            tags: opening.tags,
+            opened: opening.opened,
             moment: Moment::now(),
-            place: self.running.insert(opened),
+            width: opening.width,
+            overdue: opening.overdue,
+            place: self.running.insert(opening.opened),
+            has_begun: AtomicBool::new(false),
             ending: OnceLock::new(),
-            state: Mutex::default(),
+            shared: Mutex::new(Shared {
+                old: OldValue::new(opening.old),
+                ..Shared::default()
+            }),
         });
-        let state = &mut Arc::get_mut(&mut flight).expect("it is new").state;
-        state.get_mut().ready(old, cause, crew);
-        if self.lone.is_none() && !self.attached.contains_key(key) {
-            self.lone = Some(flight.clone());
-        } else {
-            let flights = self.attached.entry(key.clone()).or_default();
-            flights.extend(self.lone.take_if(|lone| lone.key == *key));
-            flights.push(flight.clone());
-        }
+        let flights = (self.attached).entry(hash, |it| it[0].key == *key, |it| it[0].hash);
+        flights
+            .or_insert_with(SmallVec::new)
+            .get_mut()
+            .push(flight.clone());
         flight
     }
 
-    /// Forgets a flight that is ending, and says whether it was still attached. If it `overtakes`,
-    /// the flights that started before it are detached.
+    /// Forgets a flight that is ending. If it was attached, gives how many older ones still are.
     #[inline]
-    pub(crate) fn close(&mut self, flight: &Flight, overtakes: bool) -> bool {
+    pub(in crate::engine) fn close(&mut self, flight: &Flight) -> Option<usize> {
         self.running.remove(flight.place);
-        if (self.lone.take_if(|lone| std::ptr::eq(&**lone, flight))).is_some() {
-            return true;
-        }
-        let Some((key, mut flights)) = self.attached.remove_entry(&flight.key) else {
-            return false;
-        };
-        if matches!(&flights[..], [only] if std::ptr::eq(&**only, flight)) {
-            return true;
-        }
-        let place = flights.iter().position(|f| std::ptr::eq(&**f, flight));
-        if let Some(place) = place {
-            flights.remove(place);
-            let older = flights.drain(..if overtakes { place } else { 0 });
-            older.for_each(|older| older.revoke_old(None));
-        }
-        if !flights.is_empty() {
-            self.attached.insert(key, flights);
-        }
-        place.is_some()
+        self.remove(flight)
     }
 
-    pub(crate) fn is_attached(&self, flight: &Flight) -> bool {
-        self.of(&flight.key)
-            .iter()
-            .any(|f| std::ptr::eq(&**f, flight))
+    fn remove(&mut self, flight: &Flight) -> Option<usize> {
+        let is_it = |it: &Arc<Flight>| std::ptr::eq(&**it, flight);
+        let flights = self
+            .attached
+            .find_entry(flight.hash, |it| it.iter().any(is_it));
+        let mut flights = flights.ok()?;
+        let place = flights.get().iter().position(is_it)?;
+        match flights.get().len() {
+            1 => drop(flights.remove()),
+            _ => drop(flights.get_mut().remove(place)),
+        }
+        Some(place)
     }
 
-    pub(crate) fn detach(&mut self, key: &Key) {
-        let flights = self.attached.remove(key).into_iter().flatten();
-        let flights = flights.chain(self.lone.take_if(|lone| lone.key == *key));
+    fn is_attached(&self, flight: &Arc<Flight>) -> bool {
+        (self.of(&flight.key).iter()).any(|it| Arc::ptr_eq(it, flight))
+    }
+
+    pub(in crate::engine) fn detach_one(&mut self, flight: &Flight) {
+        self.remove(flight);
+        flight.revoke_old(None);
+    }
+
+    pub(in crate::engine) fn detach(&mut self, key: &Key) {
+        let is_key = |flights: &SmallVec<[Arc<Flight>; 1]>| flights[0].key == *key;
+        if let Ok(flights) = self.attached.find_entry(self.hasher.hash_one(key), is_key) {
+            (flights.remove().0.iter()).for_each(|flight| flight.revoke_old(None));
+        }
+    }
+
+    pub(in crate::engine) fn detach_all(&mut self) {
+        let flights = self.attached.drain().flatten();
         flights.for_each(|flight| flight.revoke_old(None));
     }
 
-    pub(crate) fn detach_all(&mut self) {
-        let flights = self.attached.drain().flat_map(|(_, flights)| flights);
-        let flights = flights.chain(self.lone.take());
-        flights.for_each(|flight| flight.revoke_old(None));
-    }
-
-    pub(crate) fn running(&self) -> usize {
+    pub(in crate::engine) fn running(&self) -> usize {
         self.running.len()
     }
 
-    pub(crate) fn oldest(&self) -> Option<Time> {
-        self.running.iter().map(|(_, started)| *started).min()
+    pub(in crate::engine) fn oldest(&self) -> Option<Time> {
+        self.running.iter().map(|(_, opened)| *opened).min()
     }
 
     /// Gives back the memory of a past burst.
-    pub(crate) fn shrink(&mut self) {
-        self.attached.shrink_to(64);
+    pub(in crate::engine) fn shrink(&mut self) {
+        self.attached.shrink_to_fit(|flights| flights[0].hash);
         self.running.shrink_to_fit();
     }
 }

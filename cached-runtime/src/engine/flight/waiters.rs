@@ -1,15 +1,12 @@
-//! The waiters of one flight, and what they add up to.
+//! The waiters of a flight, and the demand that they add up to.
 
 use std::sync::Arc;
 
-use smallvec::SmallVec;
+use slab::Slab;
 
-use super::Ending;
-use super::seats::Seats;
+use super::{Awaiting, Flight, RunningBody};
 use crate::base::Signal;
-
-/// How many waiters are woken for the retries that one failure allows. Some may not be polled.
-const INVITED: usize = 16;
+use crate::model::Cause;
 
 /// Who wants a flight's value, from least to most.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -25,161 +22,150 @@ pub(crate) enum Demand {
     Crowd,
 }
 
-/// How to reach a waiter.
-pub(crate) struct Seat {
-    signal: Arc<Signal>,
-    /// What the waiter calls this flight.
-    item: usize,
-    /// Whether it is in a hurry, which a warm-up or a caller with an old value in hand is not.
-    is_caller: bool,
-    /// The driver that it started.
-    driver: Option<u32>,
-    is_invited: bool,
-}
-
-impl Seat {
-    pub(crate) fn new(
-        signal: Arc<Signal>,
-        item: usize,
-        is_caller: bool,
-        driver: Option<u32>,
-    ) -> Self {
-        Self {
-            signal,
-            item,
-            is_caller,
-            driver,
-            is_invited: false,
-        }
-    }
-
-    pub(super) fn raise(&self) {
-        self.signal.raise(self.item);
-    }
-
-    fn address(&self) -> (Arc<Signal>, usize) {
-        (self.signal.clone(), self.item)
-    }
-}
-
-pub(super) type Signals = SmallVec<[(Arc<Signal>, usize); 2]>;
-
-pub(super) fn raise(signals: Signals) {
-    signals
-        .iter()
-        .for_each(|(signal, item)| signal.raise(*item));
-}
+/// How to wake a waiter: its signal, and the number by which it knows this flight.
+type Address = (Arc<Signal>, usize);
 
 #[derive(Default)]
 pub(super) struct Waiters {
-    seats: Seats<Seat>,
+    all: Slab<Address>,
+    /// Those that are in a hurry, which a warm-up or a caller with an old value in hand is not.
     callers: usize,
     callers_ever: usize,
-    /// The load is wanted even with no waiter.
-    pub(super) is_background: bool,
     is_orphaned: bool,
-    pub(super) is_overdue: bool,
-    /// How many more waiters may start a driver.
-    retries: usize,
-    /// What drivers that resigned have left for their callers.
-    answers: Vec<(u32, Ending)>,
+    /// A caller has left with an old value, so the load goes on as background work.
+    is_overdue: bool,
 }
 
 impl Waiters {
-    pub(super) fn demand(&self) -> Demand {
+    fn demand(&self, cause: Cause) -> Demand {
         match self.callers {
             2.. => Demand::Crowd,
             1 => Demand::Caller,
-            0 if self.is_background || !self.seats.is_empty() => Demand::Background,
+            0 if cause != Cause::Miss || self.is_overdue || !self.all.is_empty() => {
+                Demand::Background
+            }
             0 if self.is_orphaned => Demand::Orphaned,
-            // Its first caller is about to join.
-            0 if self.callers_ever == 0 => Demand::Caller,
             0 => Demand::Abandoned,
         }
     }
+}
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.seats.is_empty()
+/// A waiter's place on a flight. Dropping it leaves the flight.
+pub(crate) struct Membership {
+    pub(in crate::engine) flight: Arc<Flight>,
+    /// `None` if the flight had already ended.
+    place: Option<usize>,
+    is_caller: bool,
+    _awaiting: Option<Awaiting>,
+}
+
+impl Drop for Membership {
+    fn drop(&mut self) {
+        if let Some(place) = self.place.filter(|_| self.flight.ending().is_none()) {
+            self.flight.change_waiters(|waiters| {
+                waiters.all.remove(place);
+                waiters.callers -= usize::from(self.is_caller);
+                waiters.is_orphaned = RunningBody::is_shedding() && waiters.callers_ever <= 1;
+            });
+        }
+    }
+}
+
+impl Flight {
+    /// Changes the waiters, and tells the driver if that changes the demand. `None` once ended.
+    fn change_waiters<T>(&self, change: impl FnOnce(&mut Waiters) -> T) -> Option<T> {
+        let mut shared = self.shared.lock();
+        if self.ending().is_some() {
+            return None;
+        }
+        let before = shared.waiters.demand(self.cause);
+        let result = change(&mut shared.waiters);
+        let has_changed = shared.waiters.demand(self.cause) != before;
+        if let Some(driver) = shared.driver.as_ref().filter(|_| has_changed).cloned() {
+            drop(shared);
+            driver.raise(0);
+        }
+        Some(result)
     }
 
-    pub(super) fn had_several_callers(&self) -> bool {
-        self.callers_ever > 1
+    /// Adds a waiter, whose `signal` is raised with `number` when the flight has news.
+    pub(in crate::engine) fn join(
+        self: Arc<Self>,
+        signal: &Arc<Signal>,
+        number: usize,
+        is_caller: bool,
+    ) -> Membership {
+        let place = self.change_waiters(|waiters| {
+            waiters.callers += usize::from(is_caller);
+            waiters.callers_ever += usize::from(is_caller);
+            waiters.all.insert((signal.clone(), number))
+        });
+        if place.is_none() {
+            signal.raise(number);
+        }
+        Membership {
+            _awaiting: Awaiting::new(&self),
+            flight: self,
+            place,
+            is_caller,
+        }
     }
 
-    pub(super) fn keep(&mut self) {
-        (self.is_background, self.is_overdue) = (true, true);
+    /// Has `driver` raised whenever the demand changes.
+    pub(in crate::engine) fn watch(&self, driver: &Arc<Signal>) {
+        self.shared.lock().driver = Some(driver.clone());
     }
 
-    pub(super) fn insert(&mut self, seat: Seat) -> usize {
-        self.callers += usize::from(seat.is_caller);
-        self.callers_ever += usize::from(seat.is_caller);
-        self.seats.insert(seat)
+    /// Tells the waiters of the ending, and also the driver if the ending is another flight's.
+    pub(in crate::engine) fn wake(&self, wakes_driver: bool) {
+        let mut shared = self.shared.lock();
+        let (waiters, driver) = (
+            std::mem::take(&mut shared.waiters.all),
+            shared.driver.take(),
+        );
+        drop(shared);
+        for (_, (signal, number)) in &waiters {
+            signal.raise(*number);
+        }
+        if let Some(driver) = driver.filter(|_| wakes_driver) {
+            driver.raise(0);
+        }
     }
 
-    /// Gives the answer that the waiter has not read, to be dropped outside the lock.
-    pub(super) fn remove(&mut self, place: usize, is_shed: bool) -> Option<Ending> {
-        let seat = self.seats.remove(place);
-        self.callers -= usize::from(seat.is_caller);
-        self.is_orphaned = is_shed && !self.had_several_callers();
-        self.take_answer(seat.driver?)
+    /// Has the waiters look at the flight again.
+    pub(in crate::engine) fn nudge_waiters(&self) {
+        let waiters = self.shared.lock().waiters.all.clone();
+        for (_, (signal, number)) in &waiters {
+            signal.raise(*number);
+        }
     }
 
-    pub(super) fn signals(&self) -> Signals {
-        self.seats.iter().map(Seat::address).collect()
+    /// Notes that a caller is leaving with an old value. The load goes on as background work.
+    pub(in crate::engine) fn mark_overdue(&self) {
+        self.change_waiters(|waiters| waiters.is_overdue = true);
     }
 
-    pub(super) fn take_seats(&mut self) -> Seats<Seat> {
-        std::mem::take(&mut self.seats)
+    pub(in crate::engine) fn is_overdue(&self) -> bool {
+        self.shared.lock().waiters.is_overdue
     }
 
-    pub(super) fn assign(&mut self, place: usize, driver: u32) {
-        self.seats.at(place).driver = Some(driver);
+    pub(in crate::engine) fn demand(&self) -> Demand {
+        match self.ending() {
+            Some(_) => Demand::Ended,
+            None => self.shared.lock().waiters.demand(self.cause),
+        }
     }
 
-    pub(super) fn has_others_than(&self, driver: u32) -> bool {
-        self.seats.iter().any(|seat| seat.driver != Some(driver))
+    pub(in crate::engine) fn has_waiters(&self) -> bool {
+        !self.shared.lock().waiters.all.is_empty()
     }
 
-    /// Gives whom to wake, and the ending again if the driver's caller has left.
-    pub(super) fn answer_one(
-        &mut self,
-        driver: u32,
-        ending: Ending,
-        retries: usize,
-    ) -> (Signals, Option<Ending>) {
-        self.retries += retries;
-        let seats = self.seats.iter_mut();
-        let idle = seats.filter(|seat| seat.driver.is_none() && !seat.is_invited);
-        let invite = |seat: &mut Seat| {
-            seat.is_invited = true;
-            seat.address()
-        };
-        let mut signals: Signals = idle
-            .take(if retries > 0 { INVITED } else { 0 })
-            .map(invite)
-            .collect();
-        let Some(owner) = self.seats.iter().find(|seat| seat.driver == Some(driver)) else {
-            return (signals, Some(ending));
-        };
-        signals.push(owner.address());
-        self.answers.push((driver, ending));
-        (signals, None)
+    pub(in crate::engine) fn had_several_callers(&self) -> bool {
+        self.shared.lock().waiters.callers_ever > 1
     }
 
-    pub(super) fn take_answer(&mut self, driver: u32) -> Option<Ending> {
-        let place = self.answers.iter().position(|(its, _)| *its == driver)?;
-        Some(self.answers.swap_remove(place).1)
-    }
-
-    pub(super) fn take_retry(&mut self, place: usize) -> bool {
-        self.seats.at(place).is_invited = false;
-        let may = self.retries > 0;
-        self.retries -= usize::from(may);
-        may
-    }
-
-    /// Whether a waiter has been woken for a retry that is still to be had.
-    pub(super) fn will_retry(&self) -> bool {
-        self.retries > 0 && self.seats.iter().any(|seat| seat.is_invited)
+    /// Whether its load is for a caller, and not background work.
+    pub(in crate::engine) fn is_urgent(&self) -> bool {
+        self.cause == Cause::Refresh || self.demand() != Demand::Background
     }
 }

@@ -8,6 +8,16 @@ use crate::base::clock::{self, Time};
 /// This many transient failures in a row, with no success between, mean that the origin is failing.
 pub(super) const FAILURES: u32 = 5;
 
+/// What the end of a load says of the origin.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Report {
+    /// It gave a value, or an error that is not transient.
+    Answered,
+    /// It gave an error that may be either. So it is not hanging, at least.
+    Unclear,
+    Failed,
+}
+
 #[derive(Default)]
 pub(super) struct Health {
     failures: u32,

@@ -10,7 +10,7 @@ use std::time::Duration;
 use slab::Slab;
 use smallvec::SmallVec;
 
-use super::health::{FAILURES, Health};
+use super::health::{FAILURES, Health, Report};
 use super::queue::{Priority, Queue, Ticket};
 use crate::base::Signal;
 use crate::base::clock::{self, Time};
@@ -219,15 +219,17 @@ impl Lane {
         });
     }
 
-    pub(super) fn report(&self, answered: bool) {
+    pub(super) fn report(&self, report: Report) {
         self.limiter.change(|state| {
-            if answered {
+            if report != Report::Failed {
                 let now = clock::now();
                 (state.all.progress, state.lanes[self.lane].0.progress) = (now, now);
+            }
+            if report == Report::Answered {
                 let mut queues = state.waiting.iter().map(|&lane| &state.lanes[lane].1);
                 let has_reloads = queues.any(|queue| queue.has(Priority::Reload));
                 state.health.succeeded(state.all.limit, has_reloads);
-            } else if self.limiter.origin.is_some() {
+            } else if report == Report::Failed && self.limiter.origin.is_some() {
                 state.health.failed();
             }
         });

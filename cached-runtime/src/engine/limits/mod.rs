@@ -1,8 +1,8 @@
 //! How many loads may be at work.
 
 mod abandoned;
+mod extra_load;
 mod health;
-mod hedge;
 mod limiter;
 mod queue;
 
@@ -10,7 +10,9 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 pub(super) use abandoned::{AbandonedLoads, Rank};
-pub(super) use hedge::{HedgeLimit, HedgePermit};
+pub(super) use extra_load::ExtraLoad;
+use extra_load::ExtraLoadLimit;
+pub(super) use health::Report;
 use limiter::Lane;
 pub(crate) use limiter::Limiter;
 pub(super) use queue::Priority;
@@ -22,10 +24,11 @@ use crate::base::policy::Policy;
 use crate::model::Stats;
 
 /// The limits of one function.
+#[derive(Default)]
 pub(super) struct Limits {
     /// `None` with neither `max_loads` nor an `Origin`.
     lane: Option<Arc<Lane>>,
-    hedge: OnceLock<Arc<HedgeLimit>>,
+    extra_load: OnceLock<Arc<ExtraLoadLimit>>,
     /// Kept only under `load_timeout`.
     last_success: Option<SharedTime>,
 }
@@ -36,18 +39,14 @@ impl Limits {
         let max_loads = policy.max_loads.unwrap_or(usize::MAX);
         Self {
             lane: limiter.map(|limiter| Arc::new(Lane::new(limiter, max_loads))),
-            hedge: OnceLock::new(),
+            extra_load: OnceLock::new(),
             last_success: policy.load_timeout.map(|_| SharedTime::default()),
         }
     }
 
-    pub(super) fn hedge(&self) -> &Arc<HedgeLimit> {
-        self.hedge.get_or_init(Arc::default)
-    }
-
-    #[inline]
-    pub(super) fn needs_permits(&self) -> bool {
-        self.lane.is_some()
+    /// The right to run the function's one extra load, if that is to be had.
+    pub(super) fn extra_load(&self, patience: Duration) -> Option<ExtraLoad> {
+        self.extra_load.get_or_init(Arc::default).try_take(patience)
     }
 
     /// A permit that has yet to be acquired. `None` if the function's loads need none.
@@ -58,13 +57,17 @@ impl Limits {
         })
     }
 
-    /// Notes the end of a load: whether the origin `answered`, with a value or a lasting error.
+    /// Notes the end of a load.
     #[inline]
-    pub(super) fn report(&self, answered: bool) {
-        if let Some(last_success) = self.last_success.as_ref().filter(|_| answered) {
+    pub(super) fn report(&self, report: Report) {
+        if let Some(last_success) = self
+            .last_success
+            .as_ref()
+            .filter(|_| report != Report::Failed)
+        {
             last_success.set(clock::now());
         }
-        self.lane.iter().for_each(|lane| lane.report(answered));
+        self.lane.iter().for_each(|lane| lane.report(report));
     }
 
     pub(super) fn last_success(&self) -> Time {
@@ -73,7 +76,7 @@ impl Limits {
             .map_or(Time::ZERO, SharedTime::get)
     }
 
-    /// Whether a caller with a stand-in should take it at once.
+    /// Whether a caller with an old value should take it at once.
     pub(super) fn is_failing(&self, patience: Duration) -> bool {
         self.lane
             .as_ref()

@@ -1,336 +1,513 @@
-//! What finds the values of some flights: one for a plain call, many for a batch. It is a task of
-//! its own, unless the call is inline.
+//! Takes flights through the steps that [`decide`](super::decide::decide) names: one flight for a
+//! plain call, and many for a batch. A task polls it, or else the inline caller.
 
-use std::future::poll_fn;
+use std::mem;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::task::Poll;
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use futures_util::future::{join_all, select_all};
-use smallvec::SmallVec;
+use futures_util::future::{BoxFuture, join_all, select_all};
+use tracing::{Instrument, Span, info_span};
 
-use super::admit::{Admission, Admitted, Stop};
-use super::attempt::{Attempt, Attempts, Stage};
-use super::loader::Loader;
+use super::Warming;
+use super::attempt::{Attempt, Attempts, Outcome, Question};
+use super::decide::{Event, Step};
+use super::front::RunBody;
 use super::merge::Receipt;
-use super::run::{self, Start};
+use super::run::Run;
+use super::watch::{Standing, Watch, highest_demand, priority};
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
 use crate::base::policy::OnTimeout;
-use crate::base::sync::sleep;
+use crate::base::sync::{sleep, spawn_chore, unless};
 use crate::engine::Engine;
-use crate::engine::flight::{Demand, Failure, RunningBody};
-use crate::engine::limits::HedgePermit;
-use crate::engine::values::Measured;
+use crate::engine::flight::{BodyKind, Demand, RunningBody};
+use crate::engine::limits::{ExtraLoad, Permit, Priority};
 use crate::model::Cause;
-use crate::tier::Claim;
+use crate::tier::{Claim, Commit};
 
 /// The most keys of a batch that are sent to Redis at once, so that all are answered in time.
-const PIPELINE: usize = 256;
+const PAGE: usize = 256;
 
-/// Why a driver runs.
-pub(super) enum Role {
-    /// It is the first of its flights.
-    First,
-    /// It is the function's one extra load, for flights whose load is overdue.
-    Hedge(HedgePermit),
-    /// A load of its flights failed with an error that cannot be shared. It waits for no lease.
-    Retry,
-    /// The key's other flight awaits its caller, and may hold the lease. It does without Redis.
-    Apart,
-}
-
-pub(super) struct Driver {
-    pub(super) engine: Arc<Engine>,
-    pub(super) loader: Loader,
-    pub(super) attempts: Attempts,
-    pub(super) admission: Admission,
-    pub(super) role: Role,
-    /// Whether it gives way when its hedge permit is taken over, which only a driver does whose
-    /// caller is sure to get another's answer.
-    pub(super) is_replaceable: bool,
+/// What sets a driver apart from the usual one.
+#[derive(Default)]
+pub(super) struct Role {
+    /// It runs the function's one extra load.
+    pub(super) extra_load: Option<ExtraLoad>,
+    /// Another flight of its key may hold the lease and await its caller.
+    pub(super) avoids_redis: bool,
+    pub(super) warming: Option<Arc<Warming>>,
     /// The rest of its keys, if it may be merged with others that have the same.
     pub(super) group: Option<Key>,
 }
 
+pub(super) struct Driver {
+    phase: Phase,
+    /// Those that the phase does not hold.
+    attempts: Attempts,
+    engine: Arc<Engine>,
+    permit: Option<Permit>,
+    standing: Standing,
+    watch: Option<Box<Watch>>,
+    role: Option<Box<Role>>,
+    is_inline: bool,
+    /// The next run has ids of other calls.
+    is_merged: bool,
+    /// The next run has had its turn at a warm-up's pace.
+    is_paced: bool,
+}
+
+/// The step that is under way.
+enum Phase {
+    New,
+    Between,
+    Queued(Box<Queued>),
+    /// It asks Redis, or keeps to a warm-up's pace.
+    Busy(BoxFuture<'static, Attempts>),
+    WaitingForPeers(BoxFuture<'static, Attempts>),
+    Running(Run),
+    Committing(BoxFuture<'static, ()>),
+    Done,
+}
+
+struct Queued {
+    since: Time,
+    pace: Option<BoxFuture<'static, ()>>,
+    /// Under `merge`, the attempts wait in the function's queue, where another driver may take them.
+    receipt: Option<Receipt>,
+    _span: Span,
+}
+
 impl Driver {
-    pub(super) async fn drive(mut self) {
-        for attempt in &mut self.attempts {
-            attempt.connect();
-            attempt
-                .session
-                .take_if(|_| matches!(self.role, Role::Apart));
+    #[inline]
+    pub(super) fn new(attempts: Attempts, role: Option<Box<Role>>, is_inline: bool) -> Self {
+        let engine = attempts[0].engine.clone();
+        // It counts as awaited from now, since its callers may leave before it starts.
+        let mut standing = Standing::Uncounted;
+        if attempts[0].flight.cause == Cause::Miss {
+            standing.change(Standing::Awaited, &engine);
         }
-        let overdue = self.attempts[0].flight.opened + self.engine.spec.policy.wait_timeout;
+        Self {
+            phase: Phase::New,
+            attempts,
+            engine,
+            permit: None,
+            standing,
+            watch: None,
+            role,
+            is_inline,
+            is_merged: false,
+            is_paced: false,
+        }
+    }
+
+    pub(super) fn is_in_body(&self) -> bool {
+        matches!(self.phase, Phase::Running(_))
+    }
+
+    /// Ready when it has nothing left to do. `body` holds the body, and knows this driver as `run`.
+    pub(super) fn poll(
+        &mut self,
+        body: &mut dyn RunBody,
+        run: usize,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
         loop {
-            self.attempts.retain(|attempt| !attempt.is_done());
-            if self.attempts.is_empty() {
-                return;
-            }
-            if self.round(overdue).await == Err(Stop::Shed) {
-                return self.engine.counters.dropped_loads.add(1);
+            match &mut self.phase {
+                Phase::New => {
+                    let uses_redis = self.role.as_ref().is_none_or(|role| !role.avoids_redis);
+                    self.attempts.iter_mut().for_each(|it| it.begin(uses_redis));
+                    self.phase = Phase::Between;
+                }
+                Phase::Between => self.start_next_step(),
+                Phase::Queued(_) => ready!(self.poll_queue(cx)),
+                Phase::Busy(work) => {
+                    self.attempts.extend(ready!(work.poll_unpin(cx)));
+                    self.phase = Phase::Between;
+                }
+                Phase::WaitingForPeers(wait) => match wait.poll_unpin(cx) {
+                    Poll::Ready(attempts) => self.after_peers(attempts),
+                    Poll::Pending => {
+                        let stop = ready!(self.poll_stop(cx));
+                        self.stop(stop);
+                    }
+                },
+                Phase::Running(_) => ready!(self.poll_run(body, run, cx)),
+                Phase::Committing(commits) => {
+                    ready!(commits.poll_unpin(cx));
+                    self.phase = Phase::Between;
+                }
+                Phase::Done => return Poll::Ready(()),
             }
         }
     }
 
-    /// Takes the due attempts through the phases, or waits until some are due.
-    async fn round(&mut self, overdue: Time) -> Result<(), Stop> {
-        // By stage alone: another driver may end an attempt's flight at any moment.
-        if self.attempts.iter().all(|a| a.stage == Stage::Held) {
-            return Box::pin(self.await_peers(overdue)).await;
+    /// Starts the earliest step that any attempt has next, for all that have it.
+    fn start_next_step(&mut self) {
+        self.attempts.retain(|attempt| !attempt.is_done());
+        match self.attempts.iter().map(|attempt| attempt.next).min() {
+            None => self.phase = Phase::Done,
+            Some(Step::Admit) => self.admit(),
+            Some(Step::Queue) => self.queue(),
+            Some(Step::WaitForPeer) => self.wait_for_peers(),
+            Some(Step::Run) => self.run(),
+            Some(look) => self.look(look),
         }
-        self.admission
-            .follow(self.attempts.iter().map(|a| &a.flight));
-        // While the origin is failing, Redis may hold a stand-in, and then the load is a reload.
+    }
+
+    /// Takes the attempts that have this step next.
+    fn take(&mut self, step: Step) -> Attempts {
+        let mut taken = mem::take(&mut self.attempts);
+        if taken.len() > 1 {
+            (taken, self.attempts) = taken.into_iter().partition(|it| it.next == step);
+        }
+        taken
+    }
+
+    fn warming(&self) -> Option<&Arc<Warming>> {
+        self.role.as_ref()?.warming.as_ref()
+    }
+
+    /// Takes a permit, if that needs no wait.
+    fn admit(&mut self) {
+        let engine = &self.engine;
+        (self.permit, self.is_merged, self.is_paced) = (engine.limits.permit(), false, false);
+        let is_paced = self.warming().is_some_and(|it| it.admissions.is_some());
+        // While the origin is failing, Redis may hold an old value, and then the load is a reload.
         let looks_first =
-            self.attempts.iter().any(|a| a.session.is_some()) && self.engine.is_failing();
-        let at_once = (!looks_first).then(|| self.admission.try_admit());
-        let (admitted, is_merged) = match at_once.flatten() {
-            Some(admitted) => (admitted, false),
-            None => Box::pin(self.admit()).await?,
+            self.attempts.iter().any(|it| it.session.is_some()) && engine.is_failing();
+        let due = self.attempts.iter().filter(|it| it.next == Step::Admit);
+        let flights = due.map(|attempt| &attempt.flight);
+        let acquire = |permit: &mut Permit| {
+            let priority = priority(engine, highest_demand(flights.clone()), flights.clone());
+            permit.acquire(priority, None)
         };
-        if self.attempts.iter().any(|a| a.session.is_some()) {
-            Box::pin(self.look_for_leases()).await;
-        }
-        let is_mine =
-            |a: &mut Attempt| (a.stage == Stage::Mine || a.session.is_none()) && !a.is_done();
-        let mut mine: Attempts = self.attempts.drain_filter(is_mine).collect();
-        if !mine.is_empty() {
-            let result = self.run(&mut mine, admitted, is_merged).await?;
-            commit(&mut mine, result).await;
-        }
-        Ok(())
+        let is_granted = !is_paced && !looks_first && self.permit.as_mut().is_none_or(acquire);
+        self.tell_of_admission(Step::Admit, is_granted);
     }
 
-    /// Queues, and says whether other calls' attempts were merged into this driver's.
-    async fn admit(&mut self) -> Result<(Admitted, bool), Stop> {
-        // A value that is already in Redis need not queue. A `refresh` takes no such value.
-        if self.attempts[0].flight.cause != Cause::Refresh {
-            self.look(Claim::Watch).await;
+    fn tell_of_admission(&mut self, step: Step, is_granted: bool) {
+        for attempt in self.attempts.iter_mut().filter(|it| it.next == step) {
+            attempt.next = attempt.decide(Event::Admission {
+                is_granted,
+                has_redis: attempt.session.is_some(),
+            });
         }
-        self.spare_inline_caller(Stage::Due);
-        if !self.attempts.iter().any(Attempt::is_due) {
-            return Err(Stop::Superseded);
-        }
-        let due = self.attempts.iter().filter(|attempt| attempt.is_due());
-        self.admission.follow(due.map(|attempt| &attempt.flight));
-        let (engine, signal) = (&self.engine, self.admission.signal.clone());
-        let group = self
-            .group
-            .as_ref()
-            .filter(|_| !engine.merging.is_recursive());
-        let receipt = group.map(|group| {
-            let due = self.attempts.drain_filter(|attempt| attempt.is_due());
-            engine.merging.deposit(group, due.collect(), &signal)
+    }
+
+    /// Takes the attempts that must wait at this step, without the refreshes that an inline caller
+    /// would have to wait for. Those are put off.
+    fn take_waiting(&mut self, step: Step) -> Attempts {
+        let is_inline_call = self.is_inline && self.warming().is_none();
+        let mut attempts = self.take(step);
+        attempts.retain(|attempt| {
+            let delays_inline_refresh = is_inline_call && !attempt.flight.is_urgent();
+            let step = attempt.decide(Event::MustWait {
+                delays_inline_refresh,
+            });
+            if step == Step::Postpone {
+                attempt.put_off();
+            }
+            step != Step::Postpone
         });
-        let is_emptied = || receipt.as_ref().is_some_and(Receipt::is_emptied);
-        let admitted = self.admission.queue(is_emptied).await?;
-        let mut is_merged = false;
-        if let Some((receipt, most)) = receipt.zip(engine.spec.policy.merge) {
-            // Those that another process holds may come due together with these.
-            let kept = self.attempts.iter().filter(|a| !a.is_done()).count();
-            let run;
-            (run, is_merged) =
-                receipt.gather(most.saturating_sub(kept), engine.limits.is_newest_first());
-            run.iter()
-                .for_each(|a| a.flight.reassign(a.driver, &signal));
-            self.attempts.extend(run);
-        }
-        // Of a batch whose caller has left, only the ids that others have joined are loaded.
-        self.attempts
-            .retain(|attempt| attempt.flight.demand() > Demand::Abandoned);
-        Ok((admitted, is_merged))
+        let watch = self.watch.get_or_insert_default();
+        watch.follow(attempts.iter().map(|attempt| &attempt.flight));
+        attempts
     }
 
-    /// An inline caller who only drew a refresh has a value, and does not wait for a permit or a peer.
-    fn spare_inline_caller(&mut self, stage: Stage) {
-        if matches!(self.loader, Loader::Inline(_)) && self.admission.warming.is_none() {
-            let spared =
-                |a: &&mut Attempt| a.stage == stage && !a.is_done() && !a.flight.is_urgent();
-            self.attempts
-                .iter_mut()
-                .filter(spared)
-                .for_each(Attempt::put_off);
-        }
-    }
-
-    async fn look_for_leases(&mut self) {
-        let is_hedge = matches!(self.role, Role::Hedge(_));
-        self.look(if is_hedge {
-            Claim::Extra
-        } else {
-            Claim::IfFree
-        })
-        .await;
-        if matches!(self.role, Role::Retry) {
-            let held = self.attempts.iter_mut().filter(|a| a.stage == Stage::Held);
-            held.for_each(|attempt| attempt.stage = Stage::Due);
-            self.look(Claim::Force).await;
-        }
-        self.spare_inline_caller(Stage::Held);
-    }
-
-    /// Asks Redis for the value of each due attempt, or else for its lease.
-    async fn look(&mut self, claim: Claim) {
-        if self.attempts.iter().all(|a| a.session.is_none()) {
+    fn queue(&mut self) {
+        let attempts = self.take_waiting(Step::Queue);
+        if attempts.is_empty() {
             return;
         }
-        let Admission {
-            warming, signal, ..
-        } = &self.admission;
-        let older_than = warming.as_ref().map_or(Duration::MAX, |w| w.older_than);
-        // An inline caller leaves with its answer.
-        let signal = Some(signal).filter(|_| !matches!(self.loader, Loader::Inline(_)));
-        let mut behind = Vec::new();
-        for attempts in self.attempts.chunks_mut(PIPELINE) {
-            match attempts {
-                [one] if one.is_due() => behind.extend(one.look(claim, older_than, signal).await),
-                many => {
-                    let due = many.iter_mut().filter(|attempt| attempt.is_due());
-                    let looks =
-                        join_all(due.map(|attempt| attempt.look(claim, older_than, signal)));
-                    behind.extend(looks.await.into_iter().flatten());
+        let group = self.role.as_ref().and_then(|role| role.group.as_ref());
+        let group = group.filter(|_| !self.engine.merging.is_recursive());
+        let receipt = match group.zip(self.watch.as_ref()) {
+            Some((group, watch)) => Some(Receipt::deposit(
+                &self.engine,
+                group,
+                attempts,
+                &watch.signal,
+            )),
+            None => {
+                self.attempts.extend(attempts);
+                None
+            }
+        };
+        let pace = self.warming().cloned().map(|warming| async move {
+            if let Some(pace) = &warming.admissions {
+                pace.take().await;
+            }
+        });
+        self.permit = self.engine.limits.permit();
+        self.phase = Phase::Queued(Box::new(Queued {
+            since: clock::now(),
+            pace: pace.map(FutureExt::boxed),
+            receipt,
+            _span: info_span!("cache.wait", on = "permit"),
+        }));
+    }
+
+    /// Waits for a warm-up's pace and for a permit. A caller who joins moves the load up.
+    fn poll_queue(&mut self, cx: &mut Context<'_>) -> Poll<()> {
+        let stop = self.poll_stop(cx);
+        let (Phase::Queued(queued), Some(watch)) = (&mut self.phase, &mut self.watch) else {
+            unreachable!("it is queued")
+        };
+        let engine = &self.engine;
+        let stop = match stop {
+            _ if queued.receipt.as_ref().is_some_and(Receipt::is_emptied) => Some(Step::Stop),
+            Poll::Ready(stop) => Some(stop),
+            Poll::Pending => None,
+        };
+        if stop.is_none() {
+            let priority = priority(engine, watch.demand(), watch.flights.iter());
+            (queued.pace)
+                .take_if(|pace| priority < Priority::Warm || pace.poll_unpin(cx).is_ready());
+            let acquire = |permit: &mut Permit| permit.acquire(priority, Some(&watch.signal));
+            if queued.pace.is_some() || !self.permit.as_mut().is_none_or(acquire) {
+                return Poll::Pending;
+            }
+        }
+        if self.permit.is_some() {
+            engine.counters.record_queue_wait(queued.since.elapsed());
+        }
+        if let Some(stop) = stop {
+            self.stop(stop);
+            return Poll::Ready(());
+        }
+        if let Some((receipt, most)) = queued.receipt.take().zip(engine.spec.policy.merge) {
+            // Those that another process holds may come due together with these.
+            let room = most.saturating_sub(self.attempts.len());
+            let (run, is_merged) = receipt.gather(room, engine.limits.is_newest_first());
+            self.attempts.extend(run);
+            self.is_merged = is_merged;
+        }
+        // Of a batch whose caller has left, only the ids that others have joined are loaded.
+        (self.attempts).retain(|attempt| attempt.flight.demand() > Demand::Abandoned);
+        self.tell_of_admission(Step::Queue, true);
+        self.phase = Phase::Between;
+        Poll::Ready(())
+    }
+
+    fn look(&mut self, step: Step) {
+        let is_extra_load = (self.role.as_ref()).is_some_and(|role| role.extra_load.is_some());
+        let question = Question {
+            claim: match step {
+                Step::Look => Claim::Watch,
+                Step::ForceLease => Claim::Force,
+                _ if is_extra_load => Claim::Extra,
+                _ => Claim::IfFree,
+            },
+            older_than: self.warming().map_or(Duration::MAX, |it| it.older_than),
+            may_refresh: !self.is_inline,
+        };
+        let mut attempts = self.take(step);
+        let looks = async move {
+            let mut refreshes = Vec::new();
+            for page in attempts.chunks_mut(PAGE) {
+                match page {
+                    [one] => refreshes.extend(one.look(question).await),
+                    many => {
+                        let looks = join_all(many.iter_mut().map(|it| it.look(question)));
+                        refreshes.extend(looks.await.into_iter().flatten());
+                    }
                 }
             }
-        }
-        self.attempts.extend(behind);
+            attempts.extend(refreshes);
+            attempts
+        };
+        self.phase = Phase::Busy(
+            looks
+                .instrument(info_span!("cache.redis", op = "look"))
+                .boxed(),
+        );
     }
 
-    /// Waits for news of the loads that other processes are running.
-    async fn await_peers(&mut self, overdue: Time) -> Result<(), Stop> {
-        self.role = Role::First;
-        self.admission
-            .follow(self.attempts.iter().map(|a| &a.flight));
-        let sessions = self.attempts.iter_mut().filter_map(|a| a.session.as_mut());
-        let news = select_all(sessions.map(|session| session.changed()));
-        let left = overdue - clock::now();
-        let first = tokio::select! { biased;
-            (_, first, _) = news => Some(first),
-            () = sleep(left), if !left.is_zero() => None,
-            stop = poll_fn(|cx| self.admission.poll_stop(cx)) => return Err(stop),
+    /// Waits for news of the loads that other processes are running, or until those are overdue.
+    fn wait_for_peers(&mut self) {
+        self.permit = None;
+        if let Some(role) = &mut self.role {
+            role.extra_load = None;
+        }
+        let mut attempts = self.take_waiting(Step::WaitForPeer);
+        let Some(first) = attempts.first() else {
+            return;
         };
+        let left = first.flight.opened + self.engine.spec.policy.wait_timeout - clock::now();
+        let wait = async move {
+            let sessions = attempts.iter_mut().filter_map(|it| it.session.as_mut());
+            let news = select_all(sessions.map(|it| it.changed())).map(|(_, place, _)| place);
+            let first = match left.is_zero() {
+                true => Some(news.await),
+                false => unless(sleep(left), news).await,
+            };
+            for (place, attempt) in attempts.iter_mut().enumerate() {
+                let session = attempt.session.as_mut();
+                if first == Some(place)
+                    || session.and_then(|it| it.changed().now_or_never()).is_some()
+                {
+                    attempt.next = Step::Admit;
+                }
+            }
+            attempts
+        };
+        let span = info_span!("cache.wait", on = "process");
+        self.phase = Phase::WaitingForPeers(wait.instrument(span).boxed());
+    }
 
+    /// If another process's load is overdue, goes on as the function's extra load.
+    fn after_peers(&mut self, mut attempts: Attempts) {
         let policy = &self.engine.spec.policy;
+        let is_wanted = self.warming().is_some() || attempts.iter().any(|it| it.flight.is_urgent());
         if policy.on_timeout == OnTimeout::Load
-            && clock::now() >= overdue
-            && (self.admission.warming.is_some() || self.admission.is_urgent())
+            && is_wanted
+            && attempts[0].flight.opened.elapsed() >= policy.wait_timeout
+            && let Some(extra_load) = self.engine.limits.extra_load(policy.wait_timeout)
         {
-            let permit = self.engine.limits.hedge().try_take(policy.wait_timeout);
-            self.role = permit.map_or(Role::First, Role::Hedge);
+            self.role.get_or_insert_default().extra_load = Some(extra_load);
+            attempts.iter_mut().for_each(|it| it.next = Step::Admit);
         }
-        for (place, attempt) in self.attempts.iter_mut().enumerate() {
-            let changed = attempt
-                .session
-                .as_mut()
-                .and_then(|s| s.changed().now_or_never());
-            if matches!(self.role, Role::Hedge(_)) || first == Some(place) || changed.is_some() {
-                attempt.stage = Stage::Due;
-            }
-        }
-        Ok(())
+        self.attempts.extend(attempts);
+        self.phase = Phase::Between;
     }
 
-    /// Runs the body for these attempts.
-    async fn run(
+    fn run(&mut self) {
+        if let Some(warming) = self.warming().filter(|it| it.starts.is_some()).cloned()
+            && !mem::replace(&mut self.is_paced, true)
+            && !self.attempts.iter().any(|it| it.flight.is_urgent())
+        {
+            self.phase = Phase::Busy(Box::pin(async move {
+                if let Some(pace) = &warming.starts {
+                    pace.take().await;
+                }
+                Attempts::new()
+            }));
+            return;
+        }
+        let attempts = self.take(Step::Run);
+        if let Some(watch) = &mut self.watch {
+            watch.follow(attempts.iter().map(|attempt| &attempt.flight));
+        }
+        let kind = BodyKind {
+            function: self.engine.address(),
+            blocks: self.engine.spec.policy.blocks,
+            is_inline: self.is_inline,
+            is_merged: self.is_merged,
+        };
+        let extra_load = self.role.as_mut().and_then(|role| role.extra_load.take());
+        let permit = self.permit.take();
+        self.phase = Phase::Running(Run::start(&self.engine, attempts, permit, extra_load, kind));
+    }
+
+    fn poll_run(
         &mut self,
-        attempts: &mut Attempts,
-        Admitted(permit): Admitted,
-        is_merged: bool,
-    ) -> Result<Result<Values, Failure>, Stop> {
-        let Self {
-            engine, admission, ..
-        } = self;
-        admission.follow(attempts.iter().map(|attempt| &attempt.flight));
-        if let Some(pace) = admission.warming.as_ref().and_then(|w| w.starts.as_ref())
-            && !admission.is_urgent()
-        {
-            Box::pin(pace.take()).await;
+        body: &mut dyn RunBody,
+        number: usize,
+        cx: &mut Context<'_>,
+    ) -> Poll<()> {
+        let Phase::Running(run) = &mut self.phase else {
+            unreachable!("it is running")
+        };
+        let Poll::Ready(loaded) = run.poll(&self.engine, (body, number), cx) else {
+            let stop = match gives_way(run, cx) {
+                true => Step::Stop,
+                false => ready!(self.poll_stop(cx)),
+            };
+            RunningBody::drop_body(stop == Step::Shed, || body.drop_body(number));
+            self.stop(stop);
+            return Poll::Ready(());
+        };
+        body.drop_body(number);
+        if matches!(self.standing, Standing::Abandoned(_)) {
+            self.engine.abandoned.report(matches!(loaded, Ok(Ok(_))));
         }
-        let hedge = match std::mem::replace(&mut self.role, Role::First) {
-            Role::Hedge(permit) => Some(permit),
-            _ => None,
-        };
-        let policy = &engine.spec.policy;
-        let cause = hedge
-            .as_ref()
-            .map_or(attempts[0].flight.cause, |_| Cause::Overdue);
-        let start = Start {
-            cause,
-            at: clock::now(),
-            permit,
-            is_merged,
-        };
-        let running = run::begin(engine, attempts, start);
-        let items = attempts.iter().map(|a| a.item.clone());
-        let mut body = self
-            .loader
-            .start(items.collect(), running.clone())
-            .ok_or(Stop::Superseded)?;
-
-        engine.counters.count_load(attempts.len());
-        let record = engine.counters.time_load(cause, running.started);
-        let mut timeout = policy.load_timeout.map(|span| Box::pin(sleep(span)));
-        let replaceable = hedge.as_ref().filter(|_| self.is_replaceable);
-        let mut replaced = replaceable.map(|hedge| Box::pin(hedge.until_replaced()));
-        // The other drivers may have left meanwhile, with values that had fallen.
-        let mut gives_way = |cx: &mut std::task::Context<'_>| {
-            let is_replaced = replaced.take_if(|it| it.poll_unpin(cx).is_ready());
-            is_replaced.is_some()
-                && !engine.has_inline_loads.load(Relaxed)
-                && attempts.iter_mut().all(|a| a.flight.step_down(a.driver))
-        };
-        let loaded = poll_fn(|cx| match body.poll(cx) {
-            Poll::Ready(loaded) => Poll::Ready(Ok(loaded)),
-            _ if has_ended(&mut timeout, cx) => Poll::Ready(Ok(Err(Failure::Timeout))),
-            _ if gives_way(cx) => Poll::Ready(Err(Stop::Superseded)),
-            _ => admission.poll_stop(cx).map(Err),
-        });
-        let loaded = match loaded.await {
-            Ok(loaded) => loaded,
-            Err(Stop::Superseded) => return Err(Stop::Superseded),
-            Err(Stop::Shed) => {
-                RunningBody::shed(body);
-                return Err(Stop::Shed);
+        let outcomes = run.end(&self.engine, loaded);
+        let mut commits = Vec::new();
+        for (attempt, outcome) in run.attempts.drain(..).zip(outcomes) {
+            match attempt.must_commit() {
+                true => commits.push((attempt, outcome)),
+                false => attempt.publish_outcome(outcome, Commit::Local),
             }
+        }
+        self.phase = match commits.is_empty() {
+            true => Phase::Between,
+            false => Phase::Committing(commit(commits)),
         };
-        admission.note_end(matches!(loaded, Ok(Ok(_))));
-        let mut values = Values::with_capacity(attempts.len());
-        let result = run::end(engine, attempts, &running, record, loaded, |v| {
-            values.push(v)
+        Poll::Ready(())
+    }
+
+    fn poll_stop(&mut self, cx: &mut Context<'_>) -> Poll<Step> {
+        let watch = self.watch.get_or_insert_with(|| {
+            let mut watch = Box::<Watch>::default();
+            if let Phase::Running(run) = &self.phase {
+                watch.follow(run.attempts.iter().map(|attempt| &attempt.flight));
+            }
+            watch
         });
-        Ok(result.map(|()| values))
+        let is_queued = matches!(self.phase, Phase::Queued(_));
+        watch.poll_stop(&self.engine, &mut self.standing, is_queued, cx)
+    }
+
+    /// Ends the present step early, and after [`Step::Shed`] all others too.
+    fn stop(&mut self, stop: Step) {
+        if stop == Step::Shed {
+            self.engine.counters.dropped_loads.add(1);
+            // Dropping a queued permit tells the queue that its callers are giving up.
+            self.permit = None;
+            self.attempts.clear();
+        } else if let Some(mut permit) = self.permit.take() {
+            permit.release();
+        }
+        self.phase = Phase::Between;
     }
 }
 
-fn has_ended(future: &mut Option<impl Future + Unpin>, cx: &mut std::task::Context<'_>) -> bool {
-    future
-        .as_mut()
-        .is_some_and(|future| future.poll_unpin(cx).is_ready())
+/// Whether an extra load that is overdue too, and has been replaced, can be dropped. Its caller has no
+/// arguments left for another, so the slow flight must be sure to have an answer for it.
+fn gives_way(run: &mut Run, cx: &mut Context<'_>) -> bool {
+    let is_covered = |Attempt { engine, flight, .. }: &Attempt| {
+        flight.overdue.as_ref().is_some_and(|slow| {
+            engine.spec.copies_errors()
+                && slow.overdue.is_none()
+                && !engine.env.tags.has_invalidated_since(slow.moment)
+                && slow.body().is_some_and(|body| !body.kind.is_inline)
+        })
+    };
+    let is_replaced = run.extra_load.take_if(|it| it.poll_replaced(cx).is_ready());
+    is_replaced.is_some() && run.attempts.iter().all(is_covered)
 }
 
-type Values = SmallVec<[Measured; 1]>;
+fn commit(mut commits: Vec<(Attempt, Outcome)>) -> BoxFuture<'static, ()> {
+    let commits = async move {
+        if commits.len() == 1 {
+            let (attempt, outcome) = commits.remove(0);
+            return attempt.commit(outcome).await;
+        }
+        let mut commits = commits.into_iter();
+        while commits.len() > 0 {
+            let page = commits.by_ref().take(PAGE);
+            let page: Vec<_> = page
+                .map(|(attempt, outcome)| attempt.commit(outcome))
+                .collect();
+            join_all(page).await;
+        }
+    };
+    commits
+        .instrument(info_span!("cache.redis", op = "commit"))
+        .boxed()
+}
 
-/// Commits each result to Redis, and publishes it to its waiters.
-async fn commit(attempts: &mut Attempts, result: Result<Values, Failure>) {
-    let mut values = result.map(Values::into_iter);
-    let mut next = || match &mut values {
-        Ok(values) => Ok(values.next().expect("a body gives one value for each item")),
-        Err(failure) => Err(failure.clone()),
-    };
-    let commit_one = async |attempt: &mut Attempt, result| match result {
-        Ok(value) => attempt.commit(value).await,
-        Err(failure) => attempt.fail(failure).await,
-    };
-    if let [attempt] = &mut attempts[..] {
-        return commit_one(attempt, next()).await;
-    }
-    for attempts in attempts.chunks_mut(PIPELINE) {
-        let commits: Vec<_> = attempts
-            .iter_mut()
-            .map(|attempt| commit_one(attempt, next()))
-            .collect();
-        join_all(commits).await;
+impl Drop for Driver {
+    fn drop(&mut self) {
+        self.standing.change(Standing::Uncounted, &self.engine);
+        // A task finishes the commit of an inline caller who leaves, or its value would be loaded again.
+        if self.is_inline
+            && matches!(self.phase, Phase::Committing(_))
+            && let Phase::Committing(commits) = mem::replace(&mut self.phase, Phase::Done)
+        {
+            spawn_chore(commits);
+        }
     }
 }

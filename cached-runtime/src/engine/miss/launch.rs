@@ -1,128 +1,104 @@
-//! Gathers the flights that a call opens, and starts their driver.
+//! Starts the drivers of the flights that a call has opened.
 
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 
-use smallvec::SmallVec;
 use tracing::Instrument;
 
-use super::Warming;
-use super::admit::Admission;
 use super::attempt::{Attempt, Attempts};
 use super::driver::{Driver, Role};
-use super::loader::{Front, InlineDriver, Item};
-use crate::base::Signal;
-use crate::base::key::Key;
+use super::front::{Front, Item, Loader};
 use crate::base::sync::spawn;
 use crate::engine::flight::Flight;
 use crate::engine::{Engine, Hit};
-use crate::model::Cause;
 
-/// Dropping it abandons its flights.
-pub(super) struct Launch<'a> {
-    engine: &'a Arc<Engine>,
-    /// One for each driver. There are several only for more ids than `merge` allows in a run.
-    parts: SmallVec<[(Arc<Signal>, Attempts); 1]>,
+/// A driver in a task of its own. The body is dropped before its flights are given up.
+struct Task {
+    loader: Loader,
+    driver: Driver,
 }
 
-impl<'a> Launch<'a> {
-    pub(super) fn new(engine: &'a Arc<Engine>) -> Self {
-        Self {
-            engine,
-            parts: SmallVec::new(),
-        }
-    }
+impl Future for Task {
+    type Output = ();
 
-    pub(super) fn is_empty(&self) -> bool {
-        self.parts.iter().all(|(_, attempts)| attempts.is_empty())
-    }
-
-    /// Adds a flight if `enlist` does, and gives the driver's number on it.
-    pub(super) fn add_if(
-        &mut self,
-        flight: &Arc<Flight>,
-        place: usize,
-        enlist: impl FnOnce(&Arc<Signal>) -> Option<u32>,
-    ) -> Option<u32> {
-        let most = self.engine.spec.policy.merge.unwrap_or(usize::MAX);
-        if self
-            .parts
-            .last()
-            .is_none_or(|(_, attempts)| attempts.len() >= most)
-        {
-            self.parts.push(Default::default());
-        }
-        let (signal, attempts) = self.parts.last_mut()?;
-        let (driver, item) = (enlist(signal)?, Item::at(place));
-        attempts.push(Attempt::new(
-            self.engine.clone(),
-            flight.clone(),
-            item,
-            driver,
-        ));
-        Some(driver)
-    }
-
-    pub(super) fn add(&mut self, flight: &Arc<Flight>, place: usize) -> Option<u32> {
-        self.add_if(flight, place, |signal| Some(flight.enlist(signal, None)))
-    }
-
-    /// Spawns the drivers, or gives them to an inline caller to poll. `role` gives each its role.
-    pub(super) fn start(
-        self,
-        front: &mut dyn Front,
-        warming: Option<&Arc<Warming>>,
-        mut role: impl FnMut() -> Role,
-        inline: &mut impl Extend<InlineDriver>,
-    ) {
-        let (engine, is_inline) = (self.engine, front.is_inline());
-        for (signal, mut attempts) in self.parts {
-            let Some(first) = attempts.first() else {
-                continue;
-            };
-            let (role, is_awaited) = (role(), first.flight.cause == Cause::Miss);
-            let may_merge = matches!(role, Role::First) && warming.is_none();
-            let (group, ids) = may_merge.then(|| front.merging()).flatten().unzip();
-            for Attempt { item, .. } in &mut attempts {
-                (item.ids, item.ttl) = (ids.clone(), front.ttl(item.place));
-            }
-            let driver = |loader| Driver {
-                admission: Admission::new(engine.clone(), signal, warming.cloned(), is_awaited),
-                // An inline caller may be all that is left to run the body, and no other load's
-                // error could reach a caller if errors cannot be shared.
-                is_replaceable: matches!(&role, Role::Hedge(permit) if !permit.must_finish)
-                    && !is_inline
-                    && engine.spec.shares_errors(),
-                engine: engine.clone(),
-                attempts,
-                role,
-                group,
-                loader,
-            };
-            match is_inline {
-                true => {
-                    engine.note_inline_load();
-                    inline.extend([InlineDriver::new(|loader| Box::pin(driver(loader).drive()))])
-                }
-                false => spawn(driver(front.loader()).drive().in_current_span()),
-            }
-        }
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
+        let Self { loader, driver } = self.get_mut();
+        driver.poll(loader, 0, cx)
     }
 }
 
 impl Engine {
-    /// Starts the background refreshes that some hits drew. An inline caller runs its own instead.
-    pub(crate) fn refresh_behind(
-        self: &Arc<Self>,
-        hits: &[(usize, &Key, Hit)],
+    /// The attempt of a flight that was opened for this item of a call.
+    #[inline]
+    pub(super) fn attempt(self: &Arc<Self>, flight: Arc<Flight>, place: usize) -> Attempt {
+        let item = Item {
+            place,
+            ..Item::default()
+        };
+        Attempt::new(self.clone(), flight, item)
+    }
+
+    /// Spawns a driver for these attempts, or gives it to an inline caller to poll. It takes several
+    /// drivers only for more ids than `merge` allows in a run.
+    #[inline]
+    pub(super) fn launch(
+        &self,
+        mut attempts: Attempts,
+        mut role: Option<Box<Role>>,
         front: &mut dyn Front,
+        inline: &mut impl Extend<Driver>,
     ) {
-        let mut launch = Launch::new(self);
-        for &(place, key, hit) in hits {
-            let tags = self.env.tags.take(front.tags(place));
-            if let Some(flight) = self.open_behind(key, &tags, hit, None) {
-                launch.add(&flight, place);
+        assert!(
+            front.can_load(),
+            "the runtime that was loading `{}` for this call has shut down",
+            self.spec.name
+        );
+        // A retry is there to give its own caller an answer, so it is not merged.
+        let may_merge = role.is_none() && attempts[0].flight.width == 1;
+        let (group, ids) = may_merge.then(|| front.merging()).flatten().unzip();
+        if group.is_some() {
+            role.get_or_insert_default().group = group;
+        }
+        for Attempt { item, .. } in &mut attempts {
+            (item.ids, item.ttl) = (ids.clone(), front.ttl(item.place));
+        }
+        let mut start = |attempts, role| {
+            let driver = Driver::new(attempts, role, front.is_inline());
+            if front.is_inline() {
+                return inline.extend([driver]);
+            }
+            let loader = front.loader();
+            spawn(Task { loader, driver }.in_current_span());
+        };
+        match self.spec.policy.merge.filter(|most| attempts.len() > *most) {
+            None => start(attempts, role),
+            Some(most) => {
+                let mut attempts = attempts.into_iter();
+                while attempts.len() > 0 {
+                    let role = role.as_mut().map(|role| Role {
+                        extra_load: role.extra_load.take(),
+                        avoids_redis: role.avoids_redis,
+                        warming: role.warming.clone(),
+                        group: role.group.clone(),
+                    });
+                    start(attempts.by_ref().take(most).collect(), role.map(Box::new));
+                }
             }
         }
-        launch.start(front, None, || Role::First, &mut Vec::new());
+    }
+
+    /// Starts the background refreshes that the hits on some items call for. An inline caller runs
+    /// its own instead.
+    pub(crate) fn refresh_behind(self: &Arc<Self>, hits: &[(usize, Hit)], front: &mut dyn Front) {
+        let mut attempts = Attempts::new();
+        for &(item, hit) in hits {
+            let tags = self.env.tags.take(front.tags(item));
+            let flight = self.open_behind(front.key(item), &tags, hit, None);
+            attempts.extend(flight.map(|flight| self.attempt(flight, item)));
+        }
+        if !attempts.is_empty() {
+            self.launch(attempts, None, front, &mut Vec::new());
+        }
     }
 }

@@ -1,27 +1,38 @@
-//! The steps that change the table of flights. Each holds the lock once, and runs no user code.
+//! The steps that change the table of flights. Each holds the key's lock once, and runs no user code.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::Mode;
+use super::decide::{Event, Found, Step, decide};
 use crate::base::Source;
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
-use crate::engine::flight::{Crew, Ending, Failure, Flight, Kept, RunningBody};
+use crate::engine::flight::{Ending, Failure, Flight, FlightTable, Kept, Opening};
 use crate::engine::{Engine, Hit, Locked};
 use crate::model::tokens::Tags;
 use crate::model::{Cause, Entry};
 use crate::store::Weight;
 
+/// What a caller brings to its key.
+pub(super) struct Request<'a> {
+    pub(super) key: &'a Key,
+    pub(super) tags: &'a Tags,
+    pub(super) mode: &'a Mode,
+    pub(super) now: Time,
+    /// How many flights of the key may run at once. It is 1, except in a retry.
+    pub(super) width: usize,
+    pub(super) origin_is_failing: bool,
+}
+
 pub(super) enum Lookup {
-    /// A value landed between the caller's miss and its taking the lock.
-    Found(Entry, Source),
+    Value(Entry, Source),
     /// A failure within `error_ttl`, and the old value.
     Failed(Failure, Option<Entry>),
-    /// The origin is failing, and this old value stands in.
-    StandIn(Entry),
+    /// An old value that is served at once, while the key reloads in the background.
+    Old(Entry),
     Joined(Arc<Flight>),
-    /// The caller must give it a driver, unless it brought a crew.
+    /// The caller must give it a driver.
     Opened(Arc<Flight>),
 }
 
@@ -32,7 +43,6 @@ pub(super) enum Effect {
     /// Keeps the old value, and pauses its background refreshes for this long.
     Pause(Duration),
     Fail(Failure),
-    Nothing,
 }
 
 /// Readers of an old value need not come for the lock while a flight replaces it.
@@ -41,87 +51,51 @@ fn hold_refreshes(old: &Entry) {
 }
 
 impl Engine {
-    pub(super) fn join_or_open(
-        &self,
-        key: &Key,
-        tags: &Tags,
-        mode: &Mode,
-        is_failing: bool,
-        now: Time,
-        crew: Option<Crew<'_>>,
-    ) -> Lookup {
-        let key = &*self.listed(key);
-        if matches!(mode, Mode::Refresh) {
-            // It joins no running load, so no cycle would show among the flights that it awaits.
-            let running = self.store.lock(key).state().flights.of(key).to_vec();
-            running
-                .iter()
-                .for_each(|flight| _ = RunningBody::check_cycle(flight, &self.spec.name));
-        }
+    pub(super) fn join_or_open(&self, request: &Request<'_>) -> Lookup {
+        let (key, mode) = (&*self.listed(request.key), request.mode);
         let mut locked = self.store.lock(key);
-        let newest = locked.state().flights.newest(key);
+        let flight = locked.state().flights.joinable(key);
         let stored = locked
             .get(key)
-            .filter(|e| e.meta().tags_hold() && !self.is_idle(e.meta()))
+            .filter(|it| it.meta().tags_hold() && !self.is_idle(it.meta()))
             .cloned();
         // With no room in memory, a running refresh is all that holds the old value.
-        let old = stored.or_else(|| newest.as_ref()?.old());
-        let found = old.as_ref().and_then(|old| self.serves(old, mode));
-        if let (Some(source), Some(old)) = (found, &old) {
-            return Lookup::Found(old.clone(), source);
-        }
+        let old = stored.or_else(|| flight.as_ref()?.old());
+        let source = old.as_ref().and_then(|old| self.serves(old, mode));
+
         let state = locked.state();
-        let cause = match mode {
-            Mode::Get => Cause::Miss,
-            Mode::Refresh => Cause::Refresh,
-            Mode::Warm(_) => Cause::Warm,
-        };
-        if cause == Cause::Miss {
+        if source.is_none() && mode.cause() == Cause::Miss {
             state.most_missed.record(self.store.hash(key), key);
         }
-        if cause != Cause::Refresh
-            && let Some(kept) = state.failures.get(key)
-        {
-            return Lookup::Failed(kept.failure.clone(), old);
-        }
-        if is_failing && let Some(old) = self.stand_in(old.clone()) {
-            return Lookup::StandIn(old);
-        }
-        let shareable = |flight: &Arc<Flight>| {
-            cause != Cause::Refresh || (flight.cause == cause && !flight.has_begun())
+        let failure = state.failures.get(key).map(|kept| kept.failure.clone());
+        let found = Found {
+            value: source.is_some(),
+            failure: failure.is_some(),
+            old_value: request.origin_is_failing && self.stand_in(old.clone()).is_some(),
+            flight: flight.is_some(),
+            flight_has_begun: flight.as_ref().is_some_and(|it| it.has_begun()),
+            flight_is_refresh: flight.as_ref().is_some_and(|it| it.cause == Cause::Refresh),
+            room_for_retry: request.width > 1 && state.flights.of(key).len() < request.width,
         };
-        if let Some(flight) = newest.filter(shareable) {
-            return Lookup::Joined(flight);
-        }
-        old.iter().for_each(hold_refreshes);
-        let flight = state.flights.open(key, cause, tags.clone(), old, now, crew);
-        Lookup::Opened(flight)
-    }
-
-    /// Detaches a flight whose load has used something that has been invalidated since.
-    pub(super) fn detach_if_fallen(&self, flight: &Flight) -> bool {
-        let has_fallen = flight.has_fallen(&self.env.tags);
-        if has_fallen {
-            let mut locked = self.store.lock(&flight.key);
-            let flights = &mut locked.state().flights;
-            if flights.is_attached(flight) {
-                flights.detach(&flight.key);
+        const FOUND: &str = "the step follows from what was found";
+        match decide(Event::Asked(found), mode.cause(), &self.spec.policy) {
+            Step::TakeValue => Lookup::Value(old.expect(FOUND), source.expect(FOUND)),
+            Step::TakeRecentFailure => Lookup::Failed(failure.expect(FOUND), old),
+            Step::TakeOldValue => Lookup::Old(old.expect(FOUND)),
+            Step::Join => Lookup::Joined(flight.expect(FOUND)),
+            _ => {
+                old.iter().for_each(hold_refreshes);
+                let opening = Opening {
+                    cause: mode.cause(),
+                    tags: request.tags.clone(),
+                    old,
+                    opened: request.now,
+                    width: request.width,
+                    overdue: None,
+                };
+                Lookup::Opened(state.flights.open(key, opening))
             }
         }
-        has_fallen
-    }
-
-    /// Opens a flight beside one that the caller cannot join, because that awaits the caller.
-    pub(super) fn open_apart(&self, beside: &Flight, tags: &Tags) -> Arc<Flight> {
-        let flights = &mut self.store.lock(&beside.key);
-        flights.state().flights.open(
-            &beside.key,
-            Cause::Miss,
-            tags.clone(),
-            beside.old(),
-            clock::now(),
-            None,
-        )
     }
 
     fn serves(&self, entry: &Entry, mode: &Mode) -> Option<Source> {
@@ -136,8 +110,40 @@ impl Engine {
         }
     }
 
-    /// Opens the background refresh that `hit` drew, unless a flight is running or has come and gone.
-    /// `unstored` is the value, where memory has no room for it, and the count of changes when it was valid.
+    /// Detaches a flight if its load has used something that has been invalidated since.
+    pub(super) fn detach_if_invalid(&self, flight: &Flight) -> bool {
+        let is_invalid = flight.has_fallen(&self.env.tags);
+        if is_invalid {
+            let mut locked = self.store.lock(&flight.key);
+            locked.state().flights.detach_one(flight);
+        }
+        is_invalid
+    }
+
+    /// Opens a second flight beside `other`: its extra load, or one for a caller who cannot wait for it.
+    pub(super) fn open_beside(
+        &self,
+        other: &Arc<Flight>,
+        cause: Cause,
+        tags: Tags,
+        is_extra_load: bool,
+    ) -> Arc<Flight> {
+        let mut locked = self.store.lock(&other.key);
+        let opening = Opening {
+            cause,
+            tags,
+            // Under the lock, or an invalidation could revoke it in between and miss the new flight.
+            old: other.old(),
+            opened: clock::now(),
+            width: other.width,
+            overdue: is_extra_load.then(|| other.clone()),
+        };
+        locked.state().flights.open(&other.key, opening)
+    }
+
+    /// Opens the background refresh that `hit` calls for, unless a flight is running or has come and
+    /// gone. `unstored` is the value, where memory has no room for it, and the count of changes at
+    /// which it was valid.
     pub(super) fn open_behind(
         &self,
         key: &Key,
@@ -147,24 +153,29 @@ impl Engine {
     ) -> Option<Arc<Flight>> {
         let key = &*self.listed(key);
         let mut locked = self.store.lock(key);
-        let changes = locked.state().changes;
+        let (changes, now) = (locked.state().changes, clock::now());
         let unstored = unstored.and_then(|(entry, seen)| (seen == changes).then_some(entry));
         let old = locked.get(key).or(unstored)?.clone();
-        if old.meta().life().born != hit.born || clock::now() < old.meta().refresh_after() {
+        if old.meta().life().born != hit.born || now < old.meta().refresh_after() {
             return None;
         }
         let flights = &mut locked.state().flights;
         hold_refreshes(&old);
-        let is_free = flights.newest(key).is_none();
-        let cause = hit.refresh.filter(|_| is_free)?;
-        Some(flights.open(key, cause, tags.clone(), Some(old), clock::now(), None))
+        let opening = Opening {
+            cause: hit.refresh.filter(|_| flights.joinable(key).is_none())?,
+            tags: tags.clone(),
+            old: Some(old),
+            opened: now,
+            width: 1,
+            overdue: None,
+        };
+        Some(flights.open(key, opening))
     }
 
-    /// Ends a flight, unless a driver other than `driver` has. Says whether the effect was applied.
+    /// Ends a flight, unless another has ended it. Says whether the effect was applied.
     pub(super) fn publish(
         self: &Arc<Self>,
         flight: &Flight,
-        driver: u32,
         ending: Ending,
         effect: Effect,
     ) -> bool {
@@ -172,42 +183,21 @@ impl Engine {
         if flight.ending().is_some() {
             return false;
         }
-        let overtakes = match &effect {
-            Effect::Store(..) | Effect::Remove => true,
-            Effect::Pause(_) | Effect::Nothing => false,
-            Effect::Fail(failure) => !failure.is_transient(),
-        };
-        let applied = locked.state().flights.close(flight, overtakes)
-            && self.apply(&mut locked, flight, &effect);
-        flight.end(ending);
-        let _freed_after_the_wake = self.unlock(locked);
-        flight.wake(driver);
-        applied
-    }
-
-    /// Gives an error that cannot be shared to its driver's caller, and lets two other waiters try.
-    pub(super) fn fail_one(
-        self: &Arc<Self>,
-        flight: &Flight,
-        driver: u32,
-        ending: Ending,
-        failure: Failure,
-    ) {
-        let effect = Effect::Fail(failure);
-        // First, since the waiters that are woken below must not find the old value.
-        self.change(&flight.key, |locked| {
-            locked.state().flights.is_attached(flight) && self.apply(locked, flight, &effect)
-        });
-        match flight.resign(driver, ending, 2) {
-            Ok(()) => self.warned_of_unshared_error.call_once(|| {
-                tracing::warn!(
-                    function = &*self.spec.name,
-                    "a load failed with an error that cannot be copied, so its waiters load for themselves; \
-                     to share failures, make the error `Clone`, return it in an `Arc`, or give `error = |e| ..`"
-                );
-            }),
-            Err(ending) => drop(self.publish(flight, driver, ending, Effect::Nothing)),
+        let older = locked.state().flights.close(flight);
+        let is_applied = older.is_some() && self.apply(&mut locked, flight, &effect);
+        let (ending, flights) = (flight.end(ending), &mut locked.state().flights);
+        let mut answered = Vec::new();
+        if flight.overdue.is_some() || !flights.of(&flight.key).is_empty() {
+            let older = flights.of(&flight.key)[..older.unwrap_or(0)].to_vec();
+            answered = answer_others(flights, flight, ending, is_applied);
+            // A flight that began earlier must not replace this one's result.
+            let overtaken = older.iter().filter(|_| is_applied && effect.is_final());
+            overtaken.for_each(|older| flights.detach_one(older));
         }
+        let _freed_after_the_wake = self.unlock(locked);
+        flight.wake(false);
+        answered.iter().for_each(|other| other.wake(true));
+        is_applied
     }
 
     #[inline]
@@ -218,9 +208,8 @@ impl Engine {
                 old.meta().set_refresh_after(clock::now() + span);
             }
         };
-        if !flight.tags.hold()
-            || matches!(effect, Effect::Store(entry, _) if !flight.vet(entry) || !entry.meta().tags_hold())
-        {
+        let is_invalid = |entry: &Entry| flight.was_removed(entry) || !entry.meta().tags_hold();
+        if !flight.tags.hold() || matches!(effect, Effect::Store(entry, _) if is_invalid(entry)) {
             pause(locked, Duration::ZERO);
             return false;
         }
@@ -228,7 +217,6 @@ impl Engine {
             Effect::Store(entry, weight) => self.keep(locked, entry, *weight, flight.moment),
             Effect::Remove => Self::drop_value(locked, key, None),
             Effect::Pause(span) => pause(locked, *span),
-            Effect::Nothing => {}
             Effect::Fail(failure) => {
                 if !failure.is_transient() {
                     Self::drop_value(locked, key, None);
@@ -241,6 +229,7 @@ impl Engine {
         true
     }
 
+    /// Keeps a failure for `error_ttl`.
     fn remember(&self, locked: &mut Locked<'_>, flight: &Flight, failure: &Failure) {
         let policy = &self.spec.policy;
         if !policy.error_ttl.is_zero() && !matches!(failure, Failure::Panic(_)) {
@@ -259,4 +248,60 @@ impl Engine {
             self.sweeper.expect(until);
         }
     }
+}
+
+impl Effect {
+    /// Whether it says what the key's value is now, or that there is none.
+    fn is_final(&self) -> bool {
+        match self {
+            Self::Store(..) | Self::Remove => true,
+            Self::Pause(_) => false,
+            Self::Fail(failure) => failure.is_shared() && !failure.is_transient(),
+        }
+    }
+}
+
+/// Ends the flights that were racing with `flight`, and gives them to be woken.
+///
+/// The slow flight of an extra load is always among them, since its opener came before that load
+/// began. The key's attached flights are too, if nothing has invalidated the result. A refresh
+/// races with none of those: its caller wants a load of its own.
+fn answer_others(
+    flights: &mut FlightTable,
+    flight: &Flight,
+    ending: &Ending,
+    is_applied: bool,
+) -> Vec<Arc<Flight>> {
+    let joined = |source| match source {
+        Source::Loaded => Source::Joined,
+        other => other,
+    };
+    let (shared, is_current) = match ending {
+        Ending::Value(entry, source) => (Ending::Value(entry.clone(), joined(*source)), is_applied),
+        Ending::Failed(failure, _) if failure.is_shared() => (
+            Ending::Failed(failure.clone(), Source::Joined),
+            is_applied && failure.dependencies().hold(),
+        ),
+        _ => return Vec::new(),
+    };
+    let races = |other: &&Arc<Flight>| {
+        is_current && flight.cause != Cause::Refresh && other.cause != Cause::Refresh
+    };
+    let attached = flights.of(&flight.key).iter().filter(races);
+    let mut unanswered: Vec<_> = attached.chain(&flight.overdue).rev().cloned().collect();
+    let mut answered = Vec::new();
+    while let Some(other) = unanswered.pop() {
+        unanswered.extend(
+            other
+                .overdue
+                .clone()
+                .filter(|it| it.cause != Cause::Refresh),
+        );
+        if other.ending().is_none() {
+            flights.close(&other);
+            other.end(shared.clone());
+            answered.push(other);
+        }
+    }
+    answered
 }

@@ -12,6 +12,7 @@ use super::attempt::{Attempt, Attempts};
 use crate::base::Signal;
 use crate::base::key::Key;
 use crate::base::sync::Mutex;
+use crate::engine::Engine;
 
 #[derive(Default)]
 pub(crate) struct MergeQueue {
@@ -38,15 +39,24 @@ impl MergeQueue {
     pub(super) fn is_recursive(&self) -> bool {
         self.is_recursive.load(Relaxed)
     }
+}
 
-    /// `owner` is raised when another driver has taken the last of the attempts.
-    pub(super) fn deposit<'a>(
-        &'a self,
-        group: &'a Key,
+/// A driver's claim on its parcel. Dropping it abandons what is left in that.
+pub(super) struct Receipt {
+    engine: Arc<Engine>,
+    group: Key,
+    number: u64,
+}
+
+impl Receipt {
+    /// Leaves attempts in the queue. `owner` is raised when another driver has taken the last of them.
+    pub(super) fn deposit(
+        engine: &Arc<Engine>,
+        group: &Key,
         attempts: Attempts,
         owner: &Arc<Signal>,
-    ) -> Receipt<'a> {
-        let mut guard = self.groups.lock();
+    ) -> Self {
+        let mut guard = engine.merging.groups.lock();
         let (groups, arrivals) = &mut **guard.get_or_insert_default();
         *arrivals += 1;
         let parcel = Parcel {
@@ -57,29 +67,20 @@ impl MergeQueue {
             .entry(group.clone())
             .or_default()
             .insert(*arrivals, parcel);
-        Receipt {
-            queue: self,
-            group,
+        Self {
+            engine: engine.clone(),
+            group: group.clone(),
             number: *arrivals,
         }
     }
-}
 
-/// A driver's claim on its parcel. Dropping it abandons what is left in that.
-pub(super) struct Receipt<'a> {
-    queue: &'a MergeQueue,
-    group: &'a Key,
-    number: u64,
-}
-
-impl Receipt<'_> {
     fn with_group<T>(&self, change: impl FnOnce(&mut Parcels) -> T) -> Option<T> {
-        let mut guard = self.queue.groups.lock();
+        let mut guard = self.engine.merging.groups.lock();
         let (groups, _) = guard.as_deref_mut()?;
-        let parcels = groups.get_mut(self.group)?;
+        let parcels = groups.get_mut(&self.group)?;
         let result = change(parcels);
         if parcels.is_empty() {
-            groups.remove(self.group);
+            groups.remove(&self.group);
         }
         Some(result)
     }
@@ -99,7 +100,7 @@ impl Receipt<'_> {
                     .flat_map(|own| own.attempts),
             );
             let own = run.len();
-            if own == 0 || self.queue.is_recursive() {
+            if own == 0 || self.engine.merging.is_recursive() {
                 return own;
             }
             // After an invalidation a key has two flights, and a body takes each id once.
@@ -135,7 +136,7 @@ impl Receipt<'_> {
     }
 }
 
-impl Drop for Receipt<'_> {
+impl Drop for Receipt {
     fn drop(&mut self) {
         // Outside the lock, since dropping an attempt ends its flight.
         let _left = self.with_group(|parcels| parcels.remove(&self.number));

@@ -1,36 +1,37 @@
-//! From a caller's miss to its answer. `docs/architecture.md` has a diagram.
+//! From a caller's miss to its answer. `docs/architecture.md` has the table of decisions.
 //!
 //! | file | job |
 //! |---|---|
-//! | `waiter` | The caller's side: joins or opens flights, starts their driver, and takes the answers. |
-//! | `driver` | The phases of a load: admit, look, run, commit, publish. |
-//! | `direct` | The driver of a load that has only two of them: run and publish. |
-//! | `run` | What both do before a body starts, and after it ends. |
-//! | `admit` | Whether a load may start, and whether it goes on. |
-//! | `attempt` | One driver's dealings with Redis about one flight. |
-//! | `lookup` | The two steps under the engine's lock: joining or opening a flight, and publishing. |
+//! | `decide` | Every decision: from an event to the next step, with no I/O, lock or clock. |
+//! | `caller` | Carries out a caller's steps: joins or opens flights, and takes their answers. |
+//! | `lookup` | The two steps under a key's lock: joining or opening a flight, and publishing. |
+//! | `driver` | Carries out a flight's steps: a permit, the lease, the body, the commit. |
+//! | `attempt` | The driver's dealings with Redis. |
+//! | `run` | One run of the body. |
+//! | `watch` | Whether anyone still wants a load. |
 //! | `merge` | Where the ids of separate calls gather. |
-//! | `launch`, `loader` | How a call starts a driver, and lends it its body. |
+//! | `front`, `launch` | How a call lends its body, and starts a driver. |
 
-mod admit;
 mod attempt;
-mod direct;
+mod caller;
+mod decide;
 mod driver;
+mod front;
 mod launch;
-mod loader;
 mod lookup;
 mod merge;
 mod run;
-mod waiter;
+mod watch;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-pub(crate) use loader::{Front, Ids, Item, Loaded, Loader};
+pub(crate) use caller::{Served, Waiter};
+pub(crate) use front::{Front, Ids, Item, Loaded, Loader, Output, RunBody};
 pub(super) use merge::MergeQueue;
-pub(crate) use waiter::{Served, SingleWaiter, Waiter, Wanted};
 
 use crate::base::RateLimiter;
+use crate::model::Cause;
 
 /// What a caller asks for.
 #[derive(Clone)]
@@ -38,6 +39,23 @@ pub enum Mode {
     Get,
     Refresh,
     Warm(Arc<Warming>),
+}
+
+impl Mode {
+    fn cause(&self) -> Cause {
+        match self {
+            Self::Get => Cause::Miss,
+            Self::Refresh => Cause::Refresh,
+            Self::Warm(_) => Cause::Warm,
+        }
+    }
+
+    fn warming(&self) -> Option<&Arc<Warming>> {
+        match self {
+            Self::Warm(warming) => Some(warming),
+            Self::Get | Self::Refresh => None,
+        }
+    }
 }
 
 /// What the loads of one `warm` share.

@@ -1,86 +1,165 @@
-//! The two ends of one run of a body.
+//! One run of the body, for one flight or for a batch's many.
 
+use std::pin::Pin;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
-use super::attempt::Attempt;
-use super::loader::Loaded;
-use crate::base::clock::Time;
-use crate::engine::Engine;
+use futures_util::FutureExt;
+use smallvec::SmallVec;
+
+use super::attempt::{Attempt, Attempts, Outcome};
+use super::front::{Item, Loaded, RunBody};
+use crate::base::clock;
+use crate::base::sync::{Sleep, sleep};
 use crate::engine::flight::{BodyKind, Failure, Flight, RunningBody, SharedError};
-use crate::engine::limits::Permit;
-use crate::engine::values::Measured;
+use crate::engine::limits::{ExtraLoad, Permit, Report};
+use crate::engine::{Engine, bypass};
 use crate::model::tokens::Dependencies;
-use crate::model::{Cause, LoadRecord, LoadResult};
+use crate::model::{Cause, LoadResult};
 
-/// Why a body runs, and since when.
-pub(super) struct Start {
-    pub(super) cause: Cause,
-    pub(super) at: Time,
-    pub(super) permit: Option<Permit>,
-    pub(super) is_merged: bool,
+pub(super) type Outcomes = SmallVec<[Outcome; 1]>;
+
+pub(super) struct Run {
+    /// Holds the permit, which so is given back before the flights end.
+    body: Option<Arc<RunningBody>>,
+    pub(super) attempts: Attempts,
+    items: SmallVec<[Item; 1]>,
+    cause: Cause,
+    /// `load_timeout`.
+    timeout: Option<Pin<Box<Sleep>>>,
+    pub(super) extra_load: Option<ExtraLoad>,
 }
 
-/// Makes the body known to the flights that it runs for.
-pub(super) fn begin(engine: &Engine, attempts: &[Attempt], start: Start) -> Arc<RunningBody> {
-    let cause = start.cause;
-    let span = tracing::debug_span!("cache.load", function = &*engine.spec.name, ?cause);
-    let kind = BodyKind {
-        function: engine.address(),
-        blocks: engine.spec.policy.blocks,
-        is_merged: start.is_merged,
-    };
-    let running = RunningBody::new(start.at, start.permit, kind, span);
-    attempts.iter().for_each(|a| a.flight.add_body(&running));
-    running
-}
-
-/// Readies the body's values for the store, gives each to `keep`, and reports the
-/// load. A panic in one of the user's functions fails it.
-pub(super) fn end(
-    engine: &Engine,
-    attempts: &[Attempt],
-    running: &RunningBody,
-    mut record: LoadRecord<'_>,
-    loaded: Result<Loaded, Failure>,
-    keep: impl FnMut(Measured),
-) -> Result<(), Failure> {
-    let took = record.stop();
-    let result = loaded.and_then(|loaded| measure(engine, attempts, running, took, loaded, keep));
-    match &result {
-        Ok(()) => engine.limits.report(true),
-        Err(Failure::Panic(_)) => {}
-        Err(failure) => engine.limits.report(!failure.is_transient()),
-    }
-    record.finish(
-        result
-            .as_ref()
-            .map_or_else(Failure::result, |()| LoadResult::Ok),
-    );
-    result
-}
-
-fn measure(
-    engine: &Engine,
-    attempts: &[Attempt],
-    running: &RunningBody,
-    took: Duration,
-    loaded: Loaded,
-    mut keep: impl FnMut(Measured),
-) -> Result<(), Failure> {
-    let dependencies = dependencies(engine, attempts, running);
-    Failure::catch(|| {
-        let shared = |error| SharedError::new(error, dependencies.clone(), &engine.spec.hooks);
-        let values = loaded.map_err(|error| Failure::Error(Arc::new(shared(error))))?;
-        for (mut entry, attempt) in values.into_iter().zip(attempts) {
-            let Flight { key, moment, .. } = &*attempt.flight;
-            let dependencies = engine.with_own_names(&dependencies, key, *moment);
-            entry.meta_mut().set_dependencies(dependencies);
-            let (entry, born) = (attempt.label(entry), running.started + took);
-            keep(engine.measure(entry, attempt.item.ttl, born, took));
+impl Run {
+    #[inline]
+    pub(super) fn start(
+        engine: &Engine,
+        attempts: Attempts,
+        permit: Option<Permit>,
+        extra_load: Option<ExtraLoad>,
+        kind: BodyKind,
+    ) -> Self {
+        let cause = match extra_load {
+            Some(_) => Cause::Overdue,
+            None => attempts[0].flight.cause,
+        };
+        let span = tracing::info_span!("cache.load", function = &*engine.spec.name, ?cause);
+        let body = RunningBody::new(clock::now(), permit, kind, span);
+        let mut items = SmallVec::with_capacity(attempts.len());
+        for attempt in &attempts {
+            attempt.flight.set_body(&body);
+            items.push(attempt.item.clone());
         }
-        Ok(())
-    })?
+        engine.counters.count_load(attempts.len());
+        Self {
+            body: Some(body),
+            attempts,
+            items,
+            cause,
+            timeout: (engine.spec.policy.load_timeout).map(|span| Box::pin(sleep(span))),
+            extra_load,
+        }
+    }
+
+    #[inline]
+    pub(super) fn poll(
+        &mut self,
+        engine: &Engine,
+        (holder, run): (&mut dyn RunBody, usize),
+        cx: &mut Context<'_>,
+    ) -> Poll<Result<Loaded, Failure>> {
+        let body = self.body.as_ref().expect("the run has not ended");
+        let poll = || body.poll(cx, |cx| holder.poll_body(run, &self.items, cx));
+        match (
+            bypass::within(engine.bypass.as_ref(), poll),
+            &mut self.timeout,
+        ) {
+            (Poll::Pending, Some(timeout)) => {
+                timeout.poll_unpin(cx).map(|()| Err(Failure::Timeout))
+            }
+            (polled, _) => polled,
+        }
+    }
+
+    /// Reports the load, and gives the outcome for each attempt. A panic in one of the user's
+    /// functions, such as `ttl_for`, fails the load.
+    pub(super) fn end(&mut self, engine: &Engine, loaded: Result<Loaded, Failure>) -> Outcomes {
+        let body = self.body.take().expect("a run ends once");
+        let mut record = engine.counters.time_load(self.cause, body.started);
+        let took = record.stop();
+        match loaded.and_then(|loaded| self.measure(engine, &body, took, loaded)) {
+            Ok(outcomes) => {
+                engine.limits.report(Report::Answered);
+                record.finish(LoadResult::Ok);
+                outcomes
+            }
+            Err(failure) => {
+                if let Some(report) = self.report_of(engine, &failure) {
+                    engine.limits.report(report);
+                }
+                record.finish(failure.result());
+                let failed = |_| Outcome::Failed(failure.clone());
+                self.attempts.iter().map(failed).collect()
+            }
+        }
+    }
+
+    /// What a failure says of the origin. Without `transient`, an error for a key that never had a
+    /// value may well be "not found", and says nothing.
+    fn report_of(&self, engine: &Engine, failure: &Failure) -> Option<Report> {
+        let had_value = || self.attempts.iter().any(|it| it.flight.old().is_some());
+        Some(match failure {
+            Failure::Panic(_) => return None,
+            _ if !failure.is_transient() => Report::Answered,
+            Failure::Error(_) if engine.spec.hooks.transient.is_none() && !had_value() => {
+                Report::Unclear
+            }
+            _ => Report::Failed,
+        })
+    }
+
+    fn measure(
+        &self,
+        engine: &Engine,
+        body: &RunningBody,
+        took: Duration,
+        loaded: Loaded,
+    ) -> Result<Outcomes, Failure> {
+        let dependencies = dependencies(engine, &self.attempts, body);
+        Failure::catch(|| {
+            let shared = |error| SharedError::new(error, dependencies.clone(), &engine.spec);
+            let output = loaded.map_err(|error| Failure::Error(Arc::new(shared(error))))?;
+            if output.has_extra_ids {
+                engine.warn_of_extra_ids();
+            }
+            let mut outcomes = Outcomes::with_capacity(self.attempts.len());
+            for (mut entry, attempt) in output.values.into_iter().zip(&self.attempts) {
+                let Flight { key, moment, .. } = &*attempt.flight;
+                let dependencies = engine.with_own_names(&dependencies, key, *moment);
+                entry.meta_mut().set_dependencies(dependencies);
+                let (entry, born) = (attempt.label(entry), body.started + took);
+                let value = engine.measure(entry, attempt.item.ttl, born, took);
+                let is_absent = |is_none: fn(_) -> bool| is_none(value.0.erased());
+                outcomes.push(match engine.spec.hooks.is_none {
+                    Some(is_none) if output.has_extra_ids && is_absent(is_none) => {
+                        Outcome::LeftOut((!body.kind.is_merged).then_some(value.0))
+                    }
+                    _ => Outcome::Value(value),
+                });
+            }
+            Ok(outcomes)
+        })?
+    }
+}
+
+impl Drop for Run {
+    /// Reports a load that did not end.
+    fn drop(&mut self) {
+        if let (Some(body), Some(attempt)) = (&self.body, self.attempts.first()) {
+            drop(attempt.engine.counters.time_load(self.cause, body.started));
+        }
+    }
 }
 
 /// What the body's values were made from.

@@ -72,6 +72,7 @@ pub(crate) struct TokenRegistry {
     hasher: RandomState,
     /// The latest time in any shard's history.
     last_write: SharedTime,
+    last_invalidation: atomic::AtomicU64,
     /// When invalidations were last found to have been missed.
     last_gap: AtomicU64,
     gap_deadline: SharedTime,
@@ -83,6 +84,7 @@ impl Default for TokenRegistry {
             shards: std::array::from_fn(|_| Arc::default()),
             hasher: RandomState::default(),
             last_write: SharedTime::default(),
+            last_invalidation: atomic::AtomicU64::new(0),
             last_gap: AtomicU64::new(0),
             gap_deadline: SharedTime::default(),
         }
@@ -125,6 +127,7 @@ impl TokenRegistry {
         let (hash, shard) = self.shard(&name);
         let mut shard = shard.lock();
         let now = Moment::next();
+        self.last_invalidation.fetch_max(now.0, Release);
         shard.history.get_mut(hash).moment = now;
         // Under the lock, or a second invalidation could find no token and return before this one
         // has taken effect. A dead token's destructor does not take the lock.
@@ -137,6 +140,10 @@ impl TokenRegistry {
             token.died.store(now.0, Release);
             EPOCH.0.fetch_add(1, AcqRel);
         }
+    }
+
+    pub(crate) fn has_invalidated_since(&self, moment: Moment) -> bool {
+        self.last_invalidation.load(Acquire) > moment.0
     }
 
     /// Notes the time of a write that invalidates `name`, or with `None` may have invalidated any.

@@ -1,0 +1,133 @@
+//! `bypass`, and how it reaches the cached calls that its body makes.
+//!
+//! Those calls go to empty caches that belong to the bypass, and that nobody else sees. So they read
+//! nothing that is shared and leave nothing behind, and yet each key runs once.
+
+use std::cell::Cell;
+use std::future::poll_fn;
+use std::mem::ManuallyDrop;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+
+use super::flight::{Failure, with_tracker};
+use super::limits::Priority;
+use super::{Engine, Item, Loader, RunBody};
+use crate::base::sync::{Mutex, thread_local};
+use crate::base::{OnDrop, Signal};
+use crate::model::Entry;
+
+thread_local! {
+    /// It has no destructor, so that it still works while the thread's other locals are dropped.
+    static CURRENT: Cell<ManuallyDrop<Option<Arc<Caches>>>> =
+        const { Cell::new(ManuallyDrop::new(None)) };
+}
+
+/// The caches of one bypass, each with the address of the one that it stands for. `None` once the
+/// bypass is over.
+pub(super) struct Caches(Mutex<Option<Vec<(usize, Arc<Engine>)>>>);
+
+fn replace_current(caches: Option<Arc<Caches>>) -> Option<Arc<Caches>> {
+    ManuallyDrop::into_inner(CURRENT.with(|it| it.replace(ManuallyDrop::new(caches))))
+}
+
+#[inline]
+fn current() -> Option<Arc<Caches>> {
+    let caches = replace_current(None)?;
+    replace_current(Some(caches.clone()));
+    Some(caches)
+}
+
+/// Whether this thread is polling a body within a bypass.
+pub(super) fn is_active() -> bool {
+    current().is_some()
+}
+
+/// Runs `code` within this bypass, or with `None` outside any.
+#[inline]
+pub(super) fn within<T>(caches: Option<&Arc<Caches>>, code: impl FnOnce() -> T) -> T {
+    let outer = replace_current(caches.cloned());
+    let _restore = OnDrop::new(|| drop(replace_current(outer)));
+    code()
+}
+
+/// Polls a cached call as if no body had made it: it is neither recorded nor bypassed.
+pub(crate) fn untracked<T>(poll: impl FnOnce() -> T) -> T {
+    within(None, || with_tracker(false, poll))
+}
+
+/// One call of `bypass`.
+pub(crate) struct Bypass {
+    caches: Arc<Caches>,
+    is_outermost: bool,
+}
+
+impl Bypass {
+    pub(crate) fn new() -> Self {
+        let outer = current();
+        Self {
+            is_outermost: outer.is_none(),
+            caches: outer.unwrap_or_else(|| Arc::new(Caches(Mutex::new(Some(Vec::new()))))),
+        }
+    }
+
+    /// Polls the body. With a tracker that no hit has seen, each leaves its fast path and asks [`is_active`].
+    pub(crate) fn poll<T>(&self, body: impl FnOnce() -> T) -> T {
+        within(Some(&self.caches), || with_tracker(true, body))
+    }
+}
+
+impl Drop for Bypass {
+    /// Each of the caches refers to the list, so this frees them.
+    fn drop(&mut self) {
+        if self.is_outermost {
+            let _caches = self.caches.0.lock().take();
+        }
+    }
+}
+
+impl Engine {
+    /// The cache that a call is for: this one, or within a bypass that bypass's own.
+    #[inline]
+    pub(super) fn for_call(self: &Arc<Self>) -> Arc<Self> {
+        let Some(caches) = current() else {
+            return self.clone();
+        };
+        let new = || self.private_copy(caches.clone());
+        let mut engines = caches.0.lock();
+        let Some(engines) = &mut *engines else {
+            return new();
+        };
+        let place = engines.iter().position(|(of, _)| *of == self.address());
+        let place = place.unwrap_or_else(|| {
+            engines.push((self.address(), new()));
+            engines.len() - 1
+        });
+        engines[place].1.clone()
+    }
+
+    /// Runs a body once within a bypass, behind all callers and under their permits. `None` if it fails.
+    #[allow(dead_code)]
+    pub(super) async fn run_uncached(
+        self: &Arc<Self>,
+        mut body: Loader,
+        item: Item,
+    ) -> Option<Entry> {
+        let (mut permit, granted) = (self.limits.permit(), Arc::<Signal>::default());
+        poll_fn(|cx| {
+            while !granted.poll(cx).is_empty() {}
+            match (permit.as_mut()).is_none_or(|it| it.acquire(Priority::Reload, Some(&granted))) {
+                true => Poll::Ready(()),
+                false => Poll::Pending,
+            }
+        })
+        .await;
+        let (bypass, items) = (Bypass::new(), [item]);
+        let poll = |cx: &mut Context<'_>| match Failure::catch(|| {
+            bypass.poll(|| body.poll_body(0, &items, cx))
+        }) {
+            Ok(polled) => polled.map(|loaded| loaded.ok()?.values.pop()),
+            Err(_) => Poll::Ready(None),
+        };
+        poll_fn(poll).await
+    }
+}

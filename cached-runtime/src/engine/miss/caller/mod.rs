@@ -1,0 +1,408 @@
+//! A caller between its miss and its answer.
+
+mod answer;
+mod overdue;
+
+use std::mem;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use futures_util::future::BoxFuture;
+use smallvec::SmallVec;
+use tracing::field::Empty;
+use tracing::{Span, info_span};
+
+use super::Mode;
+use super::attempt::Attempts;
+use super::driver::{Driver, Role};
+use super::front::Front;
+use super::lookup::{Lookup, Request};
+use crate::base::clock::{self, Time};
+use crate::base::sync::{Sleep, blocks_rayon_worker};
+use crate::base::{Signal, Source};
+use crate::engine::flight::{Flight, Membership, RunningBody};
+use crate::engine::{Engine, Hit};
+use crate::model::spec::AnyError;
+use crate::model::tokens::Moment;
+use crate::model::{Cause, Entry};
+
+/// The answer for one key.
+pub(crate) enum Served {
+    Value(Entry, Source),
+    Error(AnyError, Source),
+    Fallback,
+    /// Only for `warm`, which has no use for the reason.
+    Failed,
+}
+
+/// Answers, each with its item: its key's place in the call's list.
+type Answers = SmallVec<[(usize, Served); 1]>;
+
+/// It is a state machine and not an `async fn`, because it must borrow the call at each poll and
+/// yet be stored inside it.
+pub(crate) struct Waiter {
+    /// The drivers of an inline call.
+    drivers: SmallVec<[Driver; 1]>,
+    /// Each item that has no answer yet is in one of these two.
+    unasked: SmallVec<[Ask; 1]>,
+    waits: SmallVec<[Option<Wait>; 1]>,
+    answers: Answers,
+    items_left: usize,
+    /// The items that were hits, and are only here to run their refreshes inline. In order.
+    hits: Vec<usize>,
+    engine: Arc<Engine>,
+    mode: Mode,
+    /// Raised with a place in `waits`.
+    signal: Arc<Signal>,
+    since: Time,
+    /// The same, among the invalidations.
+    moment: Moment,
+    /// When `on_timeout` next applies.
+    alarm: Time,
+    /// With when it fires. It is made only once there is a use for it.
+    timer: Option<(Time, Pin<Box<Sleep>>)>,
+    /// It lasts from the first time that the caller joins another's flight.
+    joined: Option<Span>,
+    span: Span,
+    /// After a pause of the process, it first waits for the invalidations that came meanwhile.
+    catch_up: Option<BoxFuture<'static, ()>>,
+    has_asked: bool,
+    has_error: bool,
+}
+
+/// An item that is to look at its key.
+#[derive(Clone, Copy)]
+struct Ask {
+    item: usize,
+    /// How many flights of the key may run at once.
+    width: usize,
+    /// The hit, if the item is here to refresh it.
+    hit: Option<Hit>,
+}
+
+/// An item that waits on a flight.
+struct Wait {
+    item: usize,
+    on: Membership,
+    /// This caller opened the flight, and its body is the load.
+    is_opener: bool,
+    /// The slow flight that it left to start an extra load. It returns there if that is replaced.
+    slow: Option<Membership>,
+}
+
+impl Waiter {
+    /// `items` are those that memory did not answer, each with its hit if the caller is to refresh that.
+    #[inline]
+    pub(crate) fn new(
+        engine: &Arc<Engine>,
+        mode: Mode,
+        items: impl IntoIterator<Item = (usize, Option<Hit>)>,
+    ) -> Self {
+        let engine = engine.for_call();
+        engine.counters.waiters.add(1);
+        if engine.spec.policy.merge.is_some() && RunningBody::is_in(engine.address()) {
+            engine.merging.note_recursion();
+        }
+        let (mut unasked, mut hits, since) = (SmallVec::new(), Vec::new(), clock::now());
+        for (item, hit) in items {
+            hits.extend(hit.map(|_| item));
+            unasked.push(Ask {
+                item,
+                width: 1,
+                hit,
+            });
+        }
+        Self {
+            drivers: SmallVec::new(),
+            items_left: unasked.len(),
+            unasked,
+            waits: SmallVec::new(),
+            answers: Answers::new(),
+            hits,
+            mode,
+            signal: Arc::default(),
+            since,
+            moment: Moment::now(),
+            alarm: since + engine.spec.policy.wait_timeout,
+            timer: None,
+            joined: None,
+            span: info_span!(
+                "cache.call",
+                function = &*engine.spec.name,
+                result = Empty,
+                source = Empty
+            ),
+            catch_up: engine.catch_up(),
+            has_asked: false,
+            has_error: false,
+            engine,
+        }
+    }
+
+    /// Polls the waiter in `place`, which `new` makes at first. It gives every answer, or the answers
+    /// so far once one is an error, and is then dropped. So it is if it panics.
+    #[inline]
+    pub(crate) fn poll_in(
+        place: &mut Option<Self>,
+        new: impl FnOnce() -> Self,
+        front: &mut dyn Front,
+        cx: &mut Context<'_>,
+    ) -> Poll<Answers> {
+        struct Polled<'a>(&'a mut Option<Waiter>);
+
+        impl Drop for Polled<'_> {
+            fn drop(&mut self) {
+                *self.0 = None;
+            }
+        }
+
+        let polled = Polled(place);
+        let answers = polled.0.get_or_insert_with(new).poll(front, cx);
+        if answers.is_pending() {
+            mem::forget(polled);
+        }
+        answers
+    }
+
+    pub(crate) fn poll(&mut self, front: &mut dyn Front, cx: &mut Context<'_>) -> Poll<Answers> {
+        let span = self.span.clone().entered();
+        if let Some(catch_up) = &mut self.catch_up {
+            ready!(catch_up.as_mut().poll(cx));
+            (self.catch_up, self.since, self.moment) = (None, clock::now(), Moment::now());
+        }
+        // Only here and not in the loop: a runtime that is shutting down drops each driver as it is
+        // spawned, and asking again would spin.
+        if self.may_ask() {
+            self.ask(front);
+        }
+        loop {
+            let drivers = self.drivers.len();
+            if drivers > 0 && !self.drivers.iter().any(Driver::is_in_body) {
+                // Before they are polled, or one could start a load only to drop it.
+                self.check_deadline();
+            }
+            if drivers > 0 && self.items_left > 0 {
+                self.signal.mute();
+                for (run, driver) in self.drivers.iter_mut().enumerate() {
+                    let _ = driver.poll(front, run, cx);
+                }
+            }
+            self.collect(front, cx);
+            if self.items_left == 0 || self.has_error {
+                // What is left would only keep the body that awaits this call from its permit.
+                (0..self.drivers.len()).for_each(|run| front.drop_body(run));
+                self.drivers.clear();
+                self.waits.clear();
+                ready!(RunningBody::poll_resume(cx, self.engine.spec.policy.blocks));
+                answer::describe(&span, &self.answers);
+                return Poll::Ready(mem::take(&mut self.answers));
+            }
+            if self.may_ask() {
+                cx.waker().wake_by_ref();
+            }
+            ready!(self.poll_overdue(front, cx));
+        }
+    }
+
+    /// A batch's ids may come back one by one, and a run for each would cost the origin more than no
+    /// cache. So they wait until the caller's own loads have ended.
+    fn may_ask(&self) -> bool {
+        !self.unasked.is_empty()
+            && !self.has_error
+            && !self.waits.iter().flatten().any(|wait| wait.is_opener)
+    }
+
+    /// Finds each unasked item an answer or a flight, and starts the loads.
+    fn ask(&mut self, front: &mut dyn Front) {
+        let is_first = !mem::replace(&mut self.has_asked, true);
+        let now = if is_first { self.since } else { clock::now() };
+        let origin_is_failing = matches!(self.mode, Mode::Get) && self.engine.is_failing();
+        let is_caller = self.mode.warming().is_none();
+        // Each of these gets a driver of its own, so that no caller waits for background work.
+        let (mut missing, mut behind) = (Attempts::new(), Vec::new());
+        let (mut joined, mut cannot_wait) = (0, Vec::new());
+
+        for Ask { item, width, hit } in mem::take(&mut self.unasked) {
+            // The user's expressions run before a flight exists, so nobody waits for them.
+            let tags = self.engine.env.tags.take(front.tags(item));
+            let (engine, key) = (&self.engine, front.key(item));
+            if is_caller {
+                engine.track_key(key, &tags);
+            }
+            if let Some(flight) = hit.and_then(|hit| engine.open_behind(key, &tags, hit, None)) {
+                behind.push(engine.attempt(flight.clone(), item));
+                self.wait_on(flight, item, true, false);
+                continue;
+            }
+            if matches!(self.mode, Mode::Refresh) {
+                // It joins no running load, so no cycle would show among the flights that it awaits.
+                let running = engine.store.lock(key).state().flights.of(key).to_vec();
+                for flight in running {
+                    RunningBody::check_cycle(&flight, &engine.spec.name);
+                }
+            }
+            let request = Request {
+                key,
+                tags: &tags,
+                mode: &self.mode,
+                now,
+                width,
+                origin_is_failing,
+            };
+            let lookup = loop {
+                match engine.join_or_open(&request) {
+                    Lookup::Joined(flight) if engine.detach_if_invalid(&flight) => {}
+                    lookup => break lookup,
+                }
+            };
+            match lookup {
+                Lookup::Value(entry, source) => self.serve(item, Served::Value(entry, source)),
+                Lookup::Failed(failure, old) => self.take_recent_failure(item, &failure, old),
+                Lookup::Old(old) => {
+                    let hit = Hit {
+                        source: Source::Stale,
+                        born: old.meta().life().born,
+                        refresh: Some(Cause::Stale),
+                    };
+                    let may_reload = front.can_load();
+                    let reload = || engine.open_behind(front.key(item), &tags, hit, None);
+                    let reload = may_reload.then(reload).flatten();
+                    if let Some(flight) = &reload {
+                        flight.mark_overdue();
+                        behind.push(engine.attempt(flight.clone(), item));
+                    }
+                    match reload.filter(|_| front.is_inline()) {
+                        Some(flight) => self.wait_on(flight, item, true, false),
+                        None => self.serve(item, Served::Value(old, Source::Stale)),
+                    }
+                }
+                Lookup::Joined(flight) => {
+                    // It joins first, so that of two bodies which close a cycle at once, one sees it.
+                    self.wait_on(flight.clone(), item, false, is_caller);
+                    match self.may_wait_for(&flight) {
+                        true => joined += 1,
+                        false => cannot_wait.push(self.waits.len() - 1),
+                    }
+                }
+                Lookup::Opened(flight) => {
+                    missing.push(engine.attempt(flight.clone(), item));
+                    self.wait_on(flight, item, true, is_caller);
+                }
+            }
+        }
+
+        if !missing.is_empty() {
+            self.launch(missing, None, front);
+        }
+        if !behind.is_empty() {
+            self.launch(behind.into(), None, front);
+        }
+        if !cannot_wait.is_empty() {
+            self.load_apart(cannot_wait, front);
+        }
+        if joined > 0 {
+            self.joined
+                .get_or_insert_with(|| info_span!("cache.wait", on = "load"));
+            self.engine
+                .counters
+                .coalesced
+                .add(if is_first { joined } else { 0 });
+            self.look_for_overdue_flights(front);
+        }
+    }
+
+    /// Whether a flight that the caller has joined can end while the caller waits.
+    ///
+    /// # Panics
+    /// If the caller is a body that awaits its own key.
+    fn may_wait_for(&self, flight: &Arc<Flight>) -> bool {
+        // A rayon worker runs other jobs while a body on it waits, so what looks like a cycle is none.
+        if blocks_rayon_worker() {
+            return !self.engine.has_stalled_rayon() && !RunningBody::is_awaited_by(flight);
+        }
+        let is_cycle = RunningBody::check_cycle(flight, &self.engine.spec.name);
+        if is_cycle {
+            self.engine.merging.note_recursion();
+        }
+        !is_cycle
+    }
+
+    /// Moves these waits to flights of the caller's own.
+    fn load_apart(&mut self, places: Vec<usize>, front: &mut dyn Front) {
+        let role = Role {
+            avoids_redis: true,
+            ..Role::default()
+        };
+        self.load_beside(places, role, front);
+    }
+
+    /// Opens a flight beside that of each of these waits, and moves the wait to it.
+    fn load_beside(&mut self, places: Vec<usize>, role: Role, front: &mut dyn Front) {
+        let (is_extra_load, mut attempts) = (role.extra_load.is_some(), Attempts::new());
+        for place in places {
+            let Some(Wait { item, on, .. }) = self.waits[place].take() else {
+                continue;
+            };
+            let (engine, cause) = (&self.engine, self.mode.cause());
+            let tags = engine.env.tags.take(front.tags(item));
+            let flight = engine.open_beside(&on.flight, cause, tags, is_extra_load);
+            attempts.push(engine.attempt(flight.clone(), item));
+            self.waits[place] = Some(Wait {
+                item,
+                on: flight.join(&self.signal, place, cause != Cause::Warm),
+                is_opener: true,
+                slow: is_extra_load.then_some(on),
+            });
+        }
+        self.launch(attempts, Some(Box::new(role)), front);
+    }
+
+    #[inline]
+    fn launch(&mut self, attempts: Attempts, mut role: Option<Box<Role>>, front: &mut dyn Front) {
+        if let Some(warming) = self.mode.warming() {
+            role.get_or_insert_default().warming = Some(warming.clone());
+        }
+        self.engine.launch(attempts, role, front, &mut self.drivers);
+    }
+
+    #[inline]
+    fn wait_on(&mut self, flight: Arc<Flight>, item: usize, is_opener: bool, is_caller: bool) {
+        let on = flight.join(&self.signal, self.waits.len(), is_caller);
+        self.waits.push(Some(Wait {
+            item,
+            on,
+            is_opener,
+            slow: None,
+        }));
+    }
+
+    /// Takes the endings that have come.
+    fn collect(&mut self, front: &mut dyn Front, cx: &Context<'_>) {
+        let mut was_nudged = false;
+        while self.items_left > 0
+            && let news = self.signal.poll(cx)
+            && !news.is_empty()
+        {
+            for place in news {
+                // An error that cannot be copied is taken once, and answers for the whole batch.
+                was_nudged |= !self.has_error && !self.take_ending(place, front);
+            }
+        }
+        // A driver has found old values in Redis.
+        if was_nudged && !self.has_error && self.engine.is_failing() {
+            self.leave_overdue_flights(false, |_| true);
+        }
+    }
+}
+
+impl Drop for Waiter {
+    fn drop(&mut self) {
+        let counters = &self.engine.counters;
+        counters.waiters.subtract(1);
+        if matches!(self.mode, Mode::Get) {
+            (self.hits.len()..self.items_left).for_each(|_| counters.count_request(None));
+            counters.record_wait(self.since);
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! How a typed call lends its keys and its body to the engine.
+
+use std::any::Any;
+use std::sync::Arc;
+use std::task::{Context, Poll};
+use std::time::Duration;
+
+use futures_util::future::BoxFuture;
+use smallvec::SmallVec;
+
+use crate::base::key::Key;
+use crate::model::Entry;
+use crate::model::spec::AnyError;
+
+/// A body's result.
+pub type Loaded = Result<Output, AnyError>;
+
+pub struct Output {
+    /// One value for each item that the body was asked for, in order.
+    pub(crate) values: SmallVec<[Entry; 1]>,
+    /// A batch also returned ids that nobody asked for, so an id that it left out may not be absent.
+    pub(crate) has_extra_ids: bool,
+}
+
+/// A batch call's list of ids.
+pub(crate) type Ids = Arc<dyn Any + Send + Sync>;
+
+/// What a body is asked for: a place in a call's list of keys. A call that is no batch has only 0.
+#[derive(Clone, Default)]
+pub struct Item {
+    pub(crate) place: usize,
+    /// The list that it is a place in, if the body may be another call's.
+    pub(crate) ids: Option<Ids>,
+    /// The call's own ttl for it, if `ttl` reads an argument.
+    pub(super) ttl: Option<Duration>,
+}
+
+/// What holds a body: a [`Loader`] in a task, or else the inline call itself.
+pub(crate) trait RunBody {
+    /// Polls the body, which the first poll starts. `run` tells apart those of an inline batch.
+    fn poll_body(&mut self, run: usize, items: &[Item], cx: &mut Context<'_>) -> Poll<Loaded>;
+    fn drop_body(&mut self, run: usize);
+}
+
+/// A call, as the engine sees it.
+pub(crate) trait Front: RunBody {
+    fn is_inline(&self) -> bool;
+    fn key(&self, item: usize) -> &Key;
+    fn tags(&mut self, item: usize) -> Vec<String>;
+    /// `None` unless `ttl` reads an argument.
+    fn ttl(&mut self, item: usize) -> Option<Duration>;
+    /// Whether it can start a load. A single call can do so once, since that takes its arguments.
+    fn can_load(&mut self) -> bool;
+    /// The body as a task can hold it. Only if it is not inline.
+    fn loader(&mut self) -> Loader;
+
+    /// Under `merge`: the rest of its keys, and its ids.
+    fn merging(&mut self) -> Option<(Key, Ids)> {
+        None
+    }
+}
+
+type Start = Box<dyn FnMut(&[Item]) -> BoxFuture<'static, Loaded> + Send>;
+
+/// A body that owns its arguments.
+pub struct Loader {
+    running: Option<BoxFuture<'static, Loaded>>,
+    start: Option<Start>,
+}
+
+impl Loader {
+    pub(crate) fn once(body: BoxFuture<'static, Loaded>) -> Self {
+        Self {
+            running: Some(body),
+            start: None,
+        }
+    }
+
+    /// A batch may need several runs, when another process fails to deliver some of its ids.
+    pub(crate) fn repeatable(start: Start) -> Self {
+        Self {
+            running: None,
+            start: Some(start),
+        }
+    }
+}
+
+impl RunBody for Loader {
+    fn poll_body(&mut self, _: usize, items: &[Item], cx: &mut Context<'_>) -> Poll<Loaded> {
+        let start = || self.start.as_mut().expect("one key takes one run")(items);
+        self.running.get_or_insert_with(start).as_mut().poll(cx)
+    }
+
+    fn drop_body(&mut self, _: usize) {
+        self.running = None;
+    }
+}
