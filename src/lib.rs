@@ -34,6 +34,8 @@
 //! | `redis` | One load per fleet, and invalidation across processes. See [`Config`]. |
 //! | `redis-tls` | TLS to Redis, with `ring` as rustls's provider. |
 //! | `redis-tls-no-provider` | The same for an application that has a rustls provider of its own. |
+//! | `postgres` | Invalidation at each write to a PostgreSQL table: the module `postgres`. It has TLS, with `ring`. |
+//! | `postgres-no-provider` | The same for an application that has a rustls provider of its own. |
 //! | `metrics` | Counters and histograms through version 0.25 of the `metrics` facade. [`stats`] needs no feature. |
 //! | `metrics-024` | The same series through version 0.24. |
 //! | `opentelemetry` | The same series through OpenTelemetry's global meter. |
@@ -44,6 +46,9 @@
 #[doc = include_str!("../docs/options.md")]
 #[doc(inline)]
 pub use cached_macros::stampede_cached;
+#[cfg(feature = "postgres-no-provider")]
+#[doc(inline)]
+pub use cached_postgres as postgres;
 #[doc(hidden)]
 pub use cached_runtime::__private;
 #[cfg(feature = "testing")]
@@ -84,4 +89,7 @@ mod manual {
         testing: "../docs/testing.md",
         writes: "../docs/writes.md",
     }
+
+    #[cfg(feature = "postgres")]
+    pages! { postgres: "../docs/postgres.md", }
 }

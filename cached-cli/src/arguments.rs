@@ -12,7 +12,7 @@ use clap::{ArgGroup, Args, Parser, Subcommand};
 const TIMEOUT: Duration = Duration::from_secs(3);
 
 const EXIT_CODES: &str = "Exit codes: 0 done, 1 not in Redis, 2 bad arguments or settings, \
-                          3 Redis is unavailable or cannot work, \
+                          3 a server is unavailable or cannot work, \
                           4 the output cannot be written.";
 
 /// Looks inside the Redis cache of a stampede-cached fleet, and invalidates it.
@@ -67,7 +67,20 @@ pub enum Command {
     /// Print the fleet's invalidations, sets and refreshes as they happen
     Watch,
     /// Try all that the library needs of the server, a line each
-    Doctor,
+    Doctor {
+        /// Also check this PostgreSQL, its watched tables and its feed [default: $STAMPEDE_DATABASE_URL]
+        #[arg(long, value_name = "URL")]
+        database: Option<String>,
+    },
+    /// Set up the feed that follows PostgreSQL's writes
+    #[command(subcommand)]
+    Postgres(PostgresCommand),
+}
+
+#[derive(Subcommand)]
+pub enum PostgresCommand {
+    /// Print the SQL that creates or upgrades the schema `stampede`, for a migration
+    Schema,
 }
 
 #[derive(Subcommand)]

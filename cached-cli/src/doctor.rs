@@ -15,23 +15,34 @@ use crate::output::Output;
 
 /// One line of the report.
 #[derive(Serialize)]
-struct Finding {
-    verdict: &'static str,
-    check: &'static str,
+pub struct Finding {
+    pub verdict: &'static str,
+    pub check: &'static str,
     /// The master that it was tried on.
-    server: Option<String>,
+    pub server: Option<String>,
     /// What was found, and for a failure the fix.
-    detail: String,
+    pub detail: String,
 }
 
-const OK: &str = "ok";
+pub const OK: &str = "ok";
 /// It works, but probably not as was meant.
-const WARN: &str = "warn";
+pub const WARN: &str = "warn";
 /// The library needs it, and it does not work.
-const FAIL: &str = "fail";
+pub const FAIL: &str = "fail";
 
-pub async fn run(settings: &Settings, out: &mut Output) -> Result<(), Failure> {
-    let findings = examine(settings).await?;
+pub async fn run(
+    settings: &Settings,
+    database: Option<&str>,
+    out: &mut Output,
+) -> Result<(), Failure> {
+    let mut findings = Vec::new();
+    // A feed needs no Redis.
+    if database.is_none() || settings.connection.url.is_some() {
+        findings = examine(settings).await?;
+    }
+    if let Some(url) = database {
+        findings.extend(crate::database::examine(url, settings).await);
+    }
     let printed = out.list(
         &findings,
         ["RESULT", "CHECK", "SERVER", "DETAIL"],

@@ -60,7 +60,12 @@ fn without_urls(message: String) -> String {
             _ => &argument,
         };
         match value.split_once("://") {
-            Some((scheme, rest)) if scheme.starts_with("redis") && !rest.is_empty() => {
+            Some((scheme, rest))
+                if !rest.is_empty()
+                    && ["redis", "postgres"]
+                        .iter()
+                        .any(|it| scheme.starts_with(it)) =>
+            {
                 message.replace(value, &format!("{scheme}://..."))
             }
             _ => message,

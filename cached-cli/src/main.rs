@@ -4,6 +4,7 @@
 mod admin;
 mod arguments;
 mod commands;
+mod database;
 mod doctor;
 mod failure;
 mod hints;
@@ -11,13 +12,14 @@ mod output;
 mod overrides;
 mod watch;
 
+use std::io::{self, Write};
 use std::process::ExitCode;
 
 use cached_runtime::__protocol::settings;
 use clap::Parser;
 
 use admin::Admin;
-use arguments::{Arguments, Command};
+use arguments::{Arguments, Command, PostgresCommand};
 use failure::Failure;
 use output::Output;
 
@@ -51,7 +53,14 @@ async fn run() -> Result<(), Failure> {
         }
         Command::Override(what) => overrides::run(&what, admin, out).await,
         Command::Watch => watch::run(settings(&config), out).await,
-        Command::Doctor => doctor::run(settings(&config), out).await,
+        Command::Doctor { database } => {
+            let database = database.or_else(|| std::env::var("STAMPEDE_DATABASE_URL").ok());
+            let database = database.filter(|url| !url.is_empty());
+            doctor::run(settings(&config), database.as_deref(), out).await
+        }
+        Command::Postgres(PostgresCommand::Schema) => {
+            Ok(io::stdout().write_all(cached_postgres::SCHEMA.as_bytes())?)
+        }
     }?;
     Ok(out.flush()?)
 }

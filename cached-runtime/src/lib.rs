@@ -30,6 +30,8 @@ pub use api::cache::{Cache, CacheBuilder};
 pub use api::call::{BatchCall, Call};
 #[doc(hidden)]
 pub use api::expansion as __private;
+#[doc(hidden)]
+pub use api::feed as __feed;
 pub use api::handle::Handle;
 pub use api::invalidate::{depends_on, invalidate_function, invalidate_key, invalidate_tag};
 pub use api::invalidation::Invalidation;

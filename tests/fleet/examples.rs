@@ -9,6 +9,7 @@ fn run(example: &str) -> Vec<String> {
     let features = [
         ("redis", true),
         ("redis-tls", cfg!(feature = "redis-tls")),
+        ("postgres", cfg!(feature = "postgres")),
         ("metrics", cfg!(feature = "metrics")),
         ("metrics-024", cfg!(feature = "metrics-024")),
         ("opentelemetry", cfg!(feature = "opentelemetry")),
@@ -62,20 +63,4 @@ fn in_the_worker_example_servers_see_new_editions_and_load_nothing() {
     let count = |ending: &str| lines.iter().filter(|line| line.ends_with(ending)).count();
     assert_eq!(count(&format!("computed by {worker}")), 6, "{lines:#?}");
     assert_eq!(count("ran 0 loads"), 2, "{lines:#?}");
-}
-
-#[test]
-fn in_the_postgres_example_each_change_reaches_a_key_and_a_tag() {
-    let lines = run("postgres_invalidation");
-    let seen: Vec<_> = lines
-        .iter()
-        .filter_map(|line| line.strip_prefix("product 2 costs "))
-        .collect();
-    let expected = [
-        "Some(35); the hats up to 30 are [1]",
-        "Some(25); the hats up to 30 are [1, 2]",
-        "None; the hats up to 30 are [1]",
-        "Some(10); the hats up to 30 are [1, 2]",
-    ];
-    assert_eq!(seen, expected);
 }

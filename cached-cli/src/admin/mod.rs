@@ -63,6 +63,11 @@ impl Admin {
         &self.settings.prefix
     }
 
+    /// How far the fleet has been told of a database's writes.
+    pub async fn feed_cursor(&self, epoch: &str) -> Result<Option<String>, Error> {
+        (self.client.feed_cursor(epoch).await).map_err(|f| self.explain(f))
+    }
+
     /// Scans the keys of one function, named as in `stats()`, or of all. Each call of the result gives
     /// a page, which may be empty, and no key comes twice.
     pub fn scan(

@@ -3,6 +3,7 @@
 mod dependencies;
 mod doctor;
 mod overrides;
+mod postgres;
 mod support;
 
 use std::collections::BTreeMap;

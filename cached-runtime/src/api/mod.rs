@@ -4,6 +4,7 @@ pub(crate) mod block;
 pub(crate) mod cache;
 pub(crate) mod call;
 pub mod expansion;
+pub mod feed;
 pub(crate) mod handle;
 pub(crate) mod invalidate;
 pub(crate) mod invalidation;

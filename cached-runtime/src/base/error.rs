@@ -17,6 +17,8 @@ pub enum Error {
     /// Redis could not be told of a change. The change holds in this process, and is sent again
     /// when Redis is back.
     Redis(String),
+    /// The feed cannot reach PostgreSQL. It keeps trying, and misses no write.
+    Postgres(String),
 }
 
 impl Error {
@@ -34,6 +36,7 @@ impl fmt::Display for Error {
             Self::LoadTimeout => f.write_str("the load did not end within `load_timeout`"),
             Self::Config(cause) => write!(f, "invalid cache configuration: {cause}"),
             Self::Key(cause) => write!(f, "no cache key: {cause}"),
+            Self::Postgres(cause) => write!(f, "PostgreSQL is unavailable: {cause}"),
             Self::Redis(cause) => write!(f, "Redis is unavailable: {cause}"),
         }
     }

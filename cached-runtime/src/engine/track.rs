@@ -7,7 +7,7 @@ use super::flight::{Read, Recording, RunningBody, tracker};
 use crate::base::key::Key;
 use crate::base::sync::thread_local;
 use crate::model::Meta;
-use crate::model::tokens::{Dependencies, Moment, Tags, TokenRegistry};
+use crate::model::tokens::{Dependencies, Moment, Tags, TokenRegistry, cover_of};
 
 const REMEMBERED: usize = 256;
 
@@ -46,7 +46,9 @@ fn record(change: impl FnOnce(&mut Recording)) {
 
 /// Adds a tag to the running load, as if it had had it from its start.
 pub(crate) fn depend_on(tag: &str, registry: &TokenRegistry) {
-    record(|recording| recording.add_tag(tag, registry));
+    for tag in [tag].into_iter().chain(cover_of(tag)) {
+        record(|recording| recording.add_tag(tag, registry));
+    }
 }
 
 impl Engine {

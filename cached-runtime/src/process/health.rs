@@ -1,25 +1,32 @@
 //! What a service asks of the library as it runs and as it ends.
 
+use std::any::Any;
 use std::time::Duration;
 
 use super::Process;
 use crate::base::sync::{sleep, unless};
 use crate::base::{Error, clock};
 
-/// How this process stands with Redis. See [`health`].
+/// How this process stands with Redis and PostgreSQL. See [`health`].
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Health {
     /// Whether values and invalidations are shared. `None` if no Redis is configured.
     pub redis: Option<bool>,
-    /// Why they are not, with the fix if one is known. It holds no key, value or password.
+    /// Whether every write to a table that tags name is followed in time. `None` if there is no feed.
+    pub postgres: Option<bool>,
+    /// Every write to a watched table that is older than this has taken effect here. It stays under
+    /// two seconds while all is well. `None` if there is no feed.
+    pub feed_lag: Option<Duration>,
+    /// Why `redis` or `postgres` is false, with the fix if one is known. It holds no key, value or
+    /// password.
     pub cause: Option<String>,
     /// Invalidations that hold here and are still to be sent.
     pub pending_invalidations: usize,
 }
 
-/// How this process stands with Redis, as of the last command or the probe that runs once a second.
-/// It sends nothing, and does not wait.
+/// How this process stands with Redis and PostgreSQL, as of the last command or the probe that runs
+/// once a second. It sends nothing, and does not wait.
 ///
 /// Calls go on without Redis, so report this rather than fail a liveness check on it.
 ///
@@ -30,12 +37,28 @@ pub struct Health {
 /// }
 /// ```
 pub fn health() -> Health {
-    let health = Process::current().env.tier().map(|tier| tier.health());
-    health.map_or_else(Health::default, |health| Health {
-        redis: Some(!health.breaker_open),
-        cause: health.cause,
-        pending_invalidations: health.pending_changes,
-    })
+    Process::current().health()
+}
+
+/// The feeds from databases that a process has.
+pub trait Feeds: Any + Send + Sync {
+    /// Fills in their part.
+    fn add_to(&self, health: &mut Health);
+}
+
+impl Process {
+    pub(super) fn health(&self) -> Health {
+        let mut health = Health::default();
+        if let Some(tier) = self.env.tier().map(|tier| tier.health()) {
+            health.redis = Some(!tier.breaker_open);
+            health.cause = tier.cause;
+            health.pending_invalidations = tier.pending_changes;
+        }
+        if let Some(feeds) = self.feeds.get() {
+            feeds.add_to(&mut health);
+        }
+        health
+    }
 }
 
 /// Waits for the writes under [`Invalidation::after`](crate::Invalidation::after), sends the

@@ -12,13 +12,13 @@ mod stats;
 pub mod testing;
 
 use std::collections::BTreeMap;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use fastrand::Rng;
 
 pub use config::Config;
-pub use health::{Health, health, shutdown};
+pub use health::{Feeds, Health, health, shutdown};
 pub use origin::Origin;
 use origin::OriginState;
 pub use overrides::Override;
@@ -36,6 +36,7 @@ use crate::tier::{Audience, FleetOverride, Listener, Notice, split_key, without_
 /// The registry of engines.
 pub(crate) struct Process {
     pub(crate) env: Arc<Env>,
+    pub(crate) feeds: OnceLock<Arc<dyn Feeds>>,
     /// By the function's escaped name.
     engines: Mutex<BTreeMap<String, Vec<Weak<Engine>>>>,
     origins: Mutex<BTreeMap<u64, Arc<OriginState>>>,
@@ -47,6 +48,7 @@ impl Process {
     fn new(rng: Option<Rng>) -> Arc<Self> {
         Arc::new_cyclic(|process: &Weak<Self>| Self {
             env: Arc::new(Env::new(process.clone(), rng)),
+            feeds: OnceLock::new(),
             engines: Mutex::default(),
             origins: Mutex::default(),
             overrides: Mutex::default(),

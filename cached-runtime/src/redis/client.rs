@@ -118,6 +118,15 @@ impl Client {
         Ok(async move || Ok((scan.next().await?).map(|page| page.iter().flat_map(key).collect())))
     }
 
+    /// How far the fleet has been told of the writes of a database's feed.
+    pub async fn feed_cursor(&self, feed: &str) -> Result<Option<String>, Fault> {
+        let Fleet { names, router, .. } = self.fleet();
+        let (key, deadline) = (names.feed(feed), router.deadline());
+        let get = Request::new(("HGET", &key, "cursor"));
+        let read = router.exchange(Lane::Read, router.node_for(&key)?, get, &deadline);
+        parse(read.await?.value)
+    }
+
     /// Whether Redis has a live token for the target, as it does once a value depends on it.
     pub async fn has_token(&self, target: &Target) -> Result<bool, Fault> {
         let Fleet { names, router, .. } = self.fleet();

@@ -50,6 +50,10 @@ impl Names {
         format!("{}#origin:{}", self.base, text::name(name))
     }
 
+    pub(super) fn feed(&self, name: &str) -> String {
+        format!("{}#feed:{}", self.base, text::name(name))
+    }
+
     pub(super) fn log(&self) -> String {
         self.hash("#log")
     }

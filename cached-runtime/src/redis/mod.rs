@@ -19,8 +19,10 @@ mod session;
 mod share;
 mod shutdown;
 mod tier;
+mod turn;
 
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Release;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 
 use cached_redis::{self as net, StartError, threads};
@@ -56,6 +58,8 @@ struct Fleet {
     deafness: Mutex<Option<Fault>>,
     /// The last entry of the log that this process has acted on.
     applied: Mutex<Option<Position>>,
+    /// How many gaps it has found in the log.
+    gaps: AtomicU64,
     /// The server has refused a script with several keys.
     refuses_groups: AtomicBool,
     replay_is_due: Notify,
@@ -93,6 +97,9 @@ impl Fleet {
         let listen = move || {
             if let Ok(fleet) = introduced.blocking_recv() {
                 while let Some(heard) = told.blocking_recv() {
+                    if matches!(heard, Heard::Gap) {
+                        fleet.gaps.fetch_add(1, Release);
+                    }
                     match heard {
                         Heard::Reached(position) => *fleet.applied.lock() = Some(position),
                         heard => survive(|| on_heard(&fleet, heard)),
@@ -115,6 +122,7 @@ impl Fleet {
                 identity: Mutex::new(Identity::draw(Weak::new())),
                 deafness,
                 applied: Mutex::default(),
+                gaps: AtomicU64::new(0),
                 refuses_groups: AtomicBool::new(false),
                 replay_is_due,
                 stop,

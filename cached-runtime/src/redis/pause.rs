@@ -101,7 +101,7 @@ impl Pulse {
 
 impl Fleet {
     /// Ends when this process has acted on all that is in the log now.
-    async fn catch_up(&self) {
+    pub(super) async fn catch_up(&self) {
         // Redis may have closed the connections meanwhile, and they are being opened again.
         let (epoch, count) = loop {
             match self.head().await {

@@ -177,6 +177,18 @@ impl Tier for RedisTier {
         self.pulse.wait()
     }
 
+    fn take_turn<'a>(
+        &'a self,
+        feed: &'a str,
+        cursor: Option<&'a str>,
+    ) -> BoxFuture<'a, Option<tier::Turn>> {
+        Box::pin(self.fleet.0.take_turn(feed, cursor))
+    }
+
+    fn gaps_when_caught_up(&self) -> BoxFuture<'_, Option<u64>> {
+        Box::pin(self.fleet.0.gaps_when_caught_up())
+    }
+
     fn is_forked(&self) -> bool {
         self.fleet.0.router.check_process().is_err()
     }

@@ -154,6 +154,16 @@ pub(crate) trait Tier: Send + Sync {
     /// If this process has been paused: ends when it has heard the notices that came meanwhile.
     fn catch_up(&self) -> Option<BoxFuture<'static, ()>>;
 
+    /// See [`crate::__feed::take_turn`].
+    fn take_turn<'a>(
+        &'a self,
+        feed: &'a str,
+        cursor: Option<&'a str>,
+    ) -> BoxFuture<'a, Option<Turn>>;
+
+    /// See [`crate::__feed::gaps_when_caught_up`].
+    fn gaps_when_caught_up(&self) -> BoxFuture<'_, Option<u64>>;
+
     /// Whether this process is a child of `fork`, which has none of the tier's threads.
     fn is_forked(&self) -> bool;
 
@@ -165,6 +175,14 @@ pub(crate) trait Tier: Send + Sync {
     /// Ends the tier's connections and its thread.
     #[cfg(feature = "testing")]
     fn close(&self);
+}
+
+/// How a feed from a database stands in the fleet.
+pub struct Turn {
+    /// Whether this process is the one to read it.
+    pub is_ours: bool,
+    /// How far the fleet has been told, or "".
+    pub cursor: String,
 }
 
 pub(crate) struct Health {

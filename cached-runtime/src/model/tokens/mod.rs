@@ -23,6 +23,13 @@ pub(crate) use registry::{Token, TokenRegistry, epoch};
 #[derive(Clone, Default)]
 pub(crate) struct Tags(Option<Arc<[Arc<Token>]>>);
 
+/// The tag that comes with one that has U+001F three times: its part up to and including the third.
+/// So all the rows of a database's table can be invalidated at once, without being named.
+pub(crate) fn cover_of(tag: &str) -> Option<&str> {
+    let (third, _) = tag.match_indices('\x1f').nth(2)?;
+    Some(&tag[..=third])
+}
+
 impl TokenRegistry {
     #[inline]
     pub(crate) fn take(&self, tags: Vec<String>) -> Tags {
@@ -30,6 +37,8 @@ impl TokenRegistry {
     }
 
     fn tokens_of(&self, mut tags: Vec<String>) -> Arc<[Arc<Token>]> {
+        let covers = tags.iter().filter_map(|tag| cover_of(tag));
+        tags.extend(Vec::from_iter(covers.map(String::from)));
         tags.sort_unstable();
         tags.dedup();
         let names = tags.iter().map(|tag| Name::new(Kind::Tag, &[tag]));

@@ -47,5 +47,6 @@ scripts! {
     KILL: BulkScript = "kill.lua";
     LOG: Script = "log.lua";
     OVERRIDE: Script = "override.lua";
+    TURN: Script = "turn.lua";
     PROBE: Script = "probe.lua";
 }
