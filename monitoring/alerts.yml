@@ -1,4 +1,4 @@
-# Prometheus alert rules for stampede-cached. docs/operations.md says what to do about each.
+# Prometheus alert rules for stampede-cached. docs/reference/monitoring.md says what to do about each.
 # Rates span two minutes, so scrape at least once a minute.
 groups:
   - name: stampede-cached

@@ -43,7 +43,7 @@
 
 #![forbid(unsafe_code)]
 
-#[doc = include_str!("../docs/options.md")]
+#[doc = include_str!("../docs/reference/options.md")]
 #[doc(inline)]
 pub use cached_macros::stampede_cached;
 #[cfg(feature = "postgres-no-provider")]
@@ -74,22 +74,22 @@ mod manual {
 
     pages! {
         readme: "../README.md",
-        batches: "../docs/batches.md",
-        dependencies: "../docs/dependencies.md",
-        errors: "../docs/errors.md",
-        fleet: "../docs/fleet.md",
-        from_cached: "../docs/from-cached.md",
-        from_moka: "../docs/from-moka.md",
-        functions: "../docs/functions.md",
-        keys: "../docs/keys.md",
-        operations: "../docs/operations.md",
-        overload: "../docs/overload.md",
-        start: "../docs/start.md",
-        strategies: "../docs/strategies.md",
-        testing: "../docs/testing.md",
-        writes: "../docs/writes.md",
+        batches: "../docs/reference/batches.md",
+        dependencies: "../docs/reference/dependencies.md",
+        errors: "../docs/reference/errors.md",
+        fleet: "../docs/reference/redis.md",
+        from_cached: "../docs/reference/from-cached.md",
+        from_moka: "../docs/reference/from-moka.md",
+        functions: "../docs/reference/functions.md",
+        keys: "../docs/reference/keys.md",
+        operations: "../docs/reference/monitoring.md",
+        overload: "../docs/guide/database.md",
+        start: "../docs/guide/caching.md",
+        strategies: "../docs/reference/strategies.md",
+        testing: "../docs/guide/testing.md",
+        writes: "../docs/guide/writes.md",
     }
 
     #[cfg(feature = "postgres")]
-    pages! { postgres: "../docs/postgres.md", }
+    pages! { postgres: "../docs/guide/postgres.md", }
 }

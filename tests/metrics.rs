@@ -16,7 +16,7 @@ use tokio::time::sleep;
 
 const ALERTS: &str = include_str!("../monitoring/alerts.yml");
 const DASHBOARD: &str = include_str!("../monitoring/dashboard.json");
-const MANUAL: &str = include_str!("../docs/operations.md");
+const MANUAL: &str = include_str!("../docs/reference/monitoring.md");
 
 /// The exporter as it comes, which renders histograms as summaries, and with buckets.
 static EXPORTERS: LazyLock<[PrometheusHandle; 2]> = LazyLock::new(|| {

@@ -1,4 +1,4 @@
-//! `stampede`: looks inside a fleet's cache, and invalidates it. `docs/cli.md` is its manual.
+//! `stampede`: looks inside a fleet's cache, and invalidates it. `docs/reference/cli.md` is its manual.
 #![forbid(unsafe_code)]
 
 mod admin;

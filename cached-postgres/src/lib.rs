@@ -2,7 +2,7 @@
 //!
 //! Run [`SCHEMA`] in a migration, and then `SELECT stampede.watch('products', 'id')` for each table.
 //! Tag cached functions with [`row`] or [`table`], and start a [`Feed`] in each process.
-//! `docs/postgres.md` is the guide.
+//! `docs/guide/postgres.md` is the guide.
 #![forbid(unsafe_code)]
 
 mod cursor;

@@ -1,4 +1,4 @@
-//! The code of `docs/writes.md`, on PostgreSQL.
+//! The code of `docs/guide/writes.md`, on PostgreSQL.
 
 use harness::Postgres;
 use sqlx::PgPool;
@@ -53,7 +53,7 @@ async fn until(holds: impl AsyncFn() -> bool) {
 
 #[test]
 fn the_manual_shows_this_code() {
-    let (_, code) = include_str!("../../docs/writes.md")
+    let (_, code) = include_str!("../../docs/guide/writes.md")
         .split_once("```rust\n")
         .unwrap();
     assert!(include_str!("writes.rs").contains(code.split("```").next().unwrap()));

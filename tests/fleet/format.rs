@@ -1,4 +1,4 @@
-//! Format 1, as docs/redis-format.md describes it. Other releases read it, so it cannot change.
+//! Format 1, as docs/reference/redis-format.md describes it. Other releases read it, so it cannot change.
 
 use std::collections::{BTreeMap, HashMap};
 

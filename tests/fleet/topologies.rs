@@ -5,10 +5,13 @@ use stampede_cached::stampede_cached;
 
 use crate::support::*;
 
-/// The user that docs/fleet.md says to create, with a password that needs escaping in a URL.
+/// The user that docs/reference/redis.md says to create, with a password that needs escaping in a URL.
 fn least_rights(options: Options) -> Options {
-    let docs =
-        std::fs::read_to_string(concat!(env!("CARGO_MANIFEST_DIR"), "/docs/fleet.md")).unwrap();
+    let docs = std::fs::read_to_string(concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/docs/reference/redis.md"
+    ))
+    .unwrap();
     let (_, rule) = docs
         .lines()
         .find_map(|line| line.split_once("ACL SETUSER "))

@@ -90,7 +90,7 @@ fn each_command_shows_or_changes_what_it_says(redis: &impl Deployment) {
 
 #[test]
 fn the_commands_work_over_tls_with_the_documented_rights_which_lack_keys() {
-    let manual = include_str!("../../../docs/fleet.md");
+    let manual = include_str!("../../../docs/reference/redis.md");
     let (_, rule) = manual.split_once(" on >password ").unwrap();
     let rights = rule.lines().next().unwrap();
     let options = Options::new().tls().user("oncall", "p@ss", rights);

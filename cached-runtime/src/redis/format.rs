@@ -1,4 +1,4 @@
-//! What is written to Redis. `docs/redis-format.md` describes it, and released formats never change.
+//! What is written to Redis. `docs/reference/redis-format.md` describes it, and released formats never change.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! Redis as the tier behind memory. `docs/architecture.md` explains the protocol.
+//! Redis as the tier behind memory. `docs/maintainers/architecture.md` explains the protocol.
 
 mod backlog;
 mod bulk;

@@ -48,7 +48,7 @@ fn every_front_and_mix_falls_everywhere(redis: &dyn Deployment, step: usize) {
 
 #[test]
 fn every_front_and_mix_falls_everywhere_with_the_documented_rights() {
-    let (_, rule) = include_str!("../../../docs/fleet.md")
+    let (_, rule) = include_str!("../../../docs/reference/redis.md")
         .split_once(" on >password ")
         .unwrap();
     let options = Options::new().user("app", "secret", rule.lines().next().unwrap());

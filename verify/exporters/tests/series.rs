@@ -82,7 +82,7 @@ fn every_feature_gives_its_exporter_the_same_series_and_the_same_figures() {
     let first = on[0].scrape();
     let micros = first["cache_queue_wait_microseconds_total function=rows"];
     assert_eq!(micros, waited.as_micros() as f64);
-    let manual = include_str!("../../../docs/operations.md");
+    let manual = include_str!("../../../docs/reference/monitoring.md");
     let documented = manual.lines().filter_map(|it| it.strip_prefix("| `cache_"));
     let documented = documented.filter(|row| !row.contains("` is "));
     assert_eq!(on[0].headings().len(), 2 * documented.count());

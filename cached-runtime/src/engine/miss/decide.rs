@@ -1,5 +1,5 @@
 //! Every decision of a miss. The arms of [`decide`] are the rows of the table in
-//! `docs/architecture.md`, in its order, and the first that fits applies.
+//! `docs/maintainers/architecture.md`, in its order, and the first that fits applies.
 
 use crate::base::policy::{OnTimeout, Policy};
 use crate::engine::flight::Demand;

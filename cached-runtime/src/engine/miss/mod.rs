@@ -1,4 +1,4 @@
-//! From a caller's miss to its answer. `docs/architecture.md` has the table of decisions.
+//! From a caller's miss to its answer. `docs/maintainers/architecture.md` has the table of decisions.
 //!
 //! | file | job |
 //! |---|---|

@@ -1,4 +1,4 @@
-//! Every metric's name, kind and help. `docs/operations.md` and `monitoring/` are tested against it.
+//! Every metric's name, kind and help. `docs/reference/monitoring.md` and `monitoring/` are tested against it.
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Kind {

@@ -1,4 +1,4 @@
-//! The traps of docs/keys.md that other crates' types set: each as it bites, and with its fix.
+//! The traps of docs/reference/keys.md that other crates' types set: each as it bites, and with its fix.
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU32, Ordering};

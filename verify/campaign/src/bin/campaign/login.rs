@@ -23,10 +23,10 @@ impl Login {
 
     /// Sets a server up with the user of the manual.
     pub fn options() -> Options {
-        let mut lines = include_str!("../../../../../docs/fleet.md").lines();
+        let mut lines = include_str!("../../../../../docs/reference/redis.md").lines();
         let prefix = format!("ACL SETUSER {USER} on >{FIRST_PASSWORD} ");
         let rights = lines.find_map(|line| line.strip_prefix(&prefix));
-        let rights = rights.expect("docs/fleet.md has the user's rights");
+        let rights = rights.expect("docs/reference/redis.md has the user's rights");
         Options::new().config(&format!("user {USER} on >{FIRST_PASSWORD} {rights}"))
     }
 
