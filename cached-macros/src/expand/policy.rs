@@ -8,7 +8,6 @@ use syn::Ident;
 use syn::spanned::Spanned;
 
 use super::{Expansion, at, local};
-use crate::function::Kind;
 use crate::options::{Capacity, Choice, Fixed, Number, OnTimeout, Options, Setting, Strategy};
 
 impl Expansion<'_> {
@@ -151,9 +150,6 @@ impl Expansion<'_> {
         match self.options.ttl_per_call() {
             Some(_) => out.flag("has_ttl_per_call"),
             None => out.field(ttl),
-        }
-        if self.function.kind == Kind::Synchronous {
-            out.flag("blocks");
         }
         out.field(jitter);
         out.field(strategy);

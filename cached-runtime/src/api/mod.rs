@@ -1,6 +1,7 @@
 //! What users and generated code touch.
 
 pub(crate) mod block;
+mod blocking;
 pub(crate) mod cache;
 pub(crate) mod call;
 pub mod expansion;

@@ -39,7 +39,7 @@ use std::sync::{Arc, Once};
 pub(crate) use bypass::{Bypass, untracked};
 pub(crate) use hit::Hit;
 pub(crate) use miss::{
-    Front, Ids, Item, Loaded, Loader, Mode, Output, RunBody, Served, Waiter, Warming,
+    Front, Ids, Item, Loaded, Loader, Mode, Output, RunBody, Runner, Served, Waiter, Warming,
 };
 pub(crate) use track::depend_on;
 

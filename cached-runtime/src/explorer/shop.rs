@@ -132,7 +132,7 @@ impl Shop {
             KeyWriter::open().close(),
             &self.source,
             |source| {
-                Inline(Box::pin(
+                Inline::<_, false>(Box::pin(
                     async move { source.load().await.version() as u8 + 7 },
                 ))
             },

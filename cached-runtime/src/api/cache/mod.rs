@@ -12,6 +12,7 @@ use serde::Serialize;
 
 pub use builder::CacheBuilder;
 
+use crate::api::blocking::{blocking, wait};
 use crate::api::invalidation::Invalidation;
 use crate::api::typed::{Body, EngineHandle, Fallible, Inline, Single};
 use crate::base::key::{Key, KeyWriter, witness_of};
@@ -114,7 +115,34 @@ where
     where
         F: Future<Output = Result<V, E>>,
     {
-        self.call(key, load, |(_, load)| Inline(Box::pin(load)))
+        self.call(key, load, |(_, load)| -> Inline<F> {
+            Inline(Box::pin(load))
+        })
+    }
+
+    /// The cached call for synchronous code, as a cached `fn` makes it. The first thread to miss runs
+    /// `load`, and others with the same key block until it ends. It needs no runtime.
+    ///
+    /// ```
+    /// # use cached_runtime::Cache;
+    /// # use std::num::ParseIntError;
+    /// # use std::time::Duration;
+    /// let ports: Cache<&str, u16, ParseIntError> =
+    ///     Cache::builder("ports").ttl(Duration::MAX).build()?;
+    ///
+    /// assert_eq!(ports.blocking_get_with("http", || "80".parse())?, 80);
+    /// assert_eq!(ports.blocking_get_with("http", || unreachable!())?, 80);
+    /// # Ok::<(), Box<dyn std::error::Error>>(())
+    /// ```
+    ///
+    /// `load_timeout` cannot interrupt `load`. In async code, call it through `spawn_blocking` if
+    /// async loads share its `max_loads` or `origin`: one that holds the permit may need this thread.
+    ///
+    /// # Errors
+    /// That of `load`, or of the load that this call has waited for.
+    #[inline]
+    pub fn blocking_get_with(&self, key: K, load: impl FnOnce() -> Result<V, E>) -> Result<V, E> {
+        wait(self.call(key, load, |(_, load)| blocking(load)))
     }
 
     #[inline(always)]

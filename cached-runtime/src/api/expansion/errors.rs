@@ -1,11 +1,9 @@
 //! How one error becomes one for each waiter.
 
 use std::error::Error as StdError;
-use std::marker::PhantomData;
-use std::ops::Deref;
 use std::{fmt, io};
 
-use super::Probed;
+use super::{Probe, Probed};
 use crate::api::typed::{Fallible, ReturnKind};
 use crate::base::Error;
 use crate::model::spec::Blueprint;
@@ -32,7 +30,7 @@ pub trait CloneError<E> {}
 #[diagnostic::do_not_recommend]
 impl<E> CloneError<E> for Found<E, true> {}
 
-/// The way to copy `E` that [`Copier`] found, and whether there is one.
+/// The way to copy `E` that a [`Probe`] found, and whether there is one.
 pub struct Found<E, const COPIES: bool> {
     copy: Option<fn(&E) -> E>,
     /// Says of an error whether its copy is exact, if that is not always so.
@@ -71,14 +69,14 @@ impl<T: 'static, E: From<Error> + 'static> CanTimeOut for Fallible<T, E> {
 
 impl<H: ReturnKind + 'static> Probed<H> {
     /// Finds how the error is copied.
-    pub fn copier(self) -> Copier<H::Error> {
-        Copier(IoCopier(ChainCopier(NoCopier(PhantomData))))
+    pub fn copier(self) -> Probe<H::Error> {
+        Probe::NEW
     }
 }
 
 type Plan<'a, H, V, S> = &'a mut Blueprint<V, <H as ReturnKind>::Error, S>;
 
-/// Sets how the error is copied, as [`Copier`] found. Under `error = "shared"`, any copy will do.
+/// Sets how the error is copied, as a [`Probe`] found. Under `error = "shared"`, any copy will do.
 pub fn copy_errors<V, E: CacheError, S, const COPIES: bool>(
     blueprint: &mut Blueprint<V, E, S>,
     found: &Found<E, COPIES>,
@@ -125,41 +123,7 @@ pub fn timeout_error<H: CanTimeOut<Error: Send> + 'static, V, S>(
     blueprint.set_timeout_error(H::convert);
 }
 
-/// Defines one step of the search for a way to copy `E`. Method lookup takes the first method
-/// whose bounds hold, going from each step to the next through `Deref`. A blanket trait of the
-/// user's with a method of that name would come first, so the name is one that nobody has.
-macro_rules! step {
-    ($(#[$doc:meta])* $name:ident => $next:ident) => {
-        $(#[$doc])*
-        pub struct $name<E>($next<E>);
-
-        impl<E> Deref for $name<E> {
-            type Target = $next<E>;
-
-            fn deref(&self) -> &$next<E> {
-                &self.0
-            }
-        }
-    };
-}
-
-step! {
-    /// Copies by `Clone`.
-    Copier => IoCopier
-}
-step! {
-    /// Copies an `io::Error`.
-    IoCopier => ChainCopier
-}
-step! {
-    /// Copies an error that takes any error.
-    ChainCopier => NoCopier
-}
-
-/// Leaves the error unshared.
-pub struct NoCopier<E>(PhantomData<fn() -> E>);
-
-impl<E: Clone> Copier<E> {
+impl<E: Clone> Probe<E, 0> {
     /// The way to copy.
     pub fn __stampede_find(&self) -> Found<E, true> {
         Found {
@@ -169,7 +133,7 @@ impl<E: Clone> Copier<E> {
     }
 }
 
-impl IoCopier<io::Error> {
+impl Probe<io::Error, 1> {
     /// The way to copy.
     pub fn __stampede_find(&self) -> Found<io::Error, true> {
         Found {
@@ -184,7 +148,7 @@ impl IoCopier<io::Error> {
 }
 
 /// Nobody can name [`Chain`], so only a blanket `From` matches, never one of the user's.
-impl<E: From<Chain> + AsRef<dyn StdError + Send + Sync>> ChainCopier<E> {
+impl<E: From<Chain> + AsRef<dyn StdError + Send + Sync>> Probe<E, 2> {
     /// The way to copy.
     pub fn __stampede_find(&self) -> Found<E, true> {
         Found {
@@ -194,7 +158,7 @@ impl<E: From<Chain> + AsRef<dyn StdError + Send + Sync>> ChainCopier<E> {
     }
 }
 
-impl<E> NoCopier<E> {
+impl<E> Probe<E, 3> {
     /// No way to copy.
     pub fn __stampede_find(&self) -> Found<E, false> {
         Found {

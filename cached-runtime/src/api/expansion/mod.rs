@@ -1,7 +1,6 @@
 //! What the attribute's expansion uses. It changes without notice.
 
 mod arguments;
-mod blocking;
 mod callsite;
 mod errors;
 #[cfg(all(fuzzing, feature = "redis"))]
@@ -19,7 +18,6 @@ pub use std::string::String;
 pub use std::time::Duration;
 
 pub use arguments::*;
-pub use blocking::*;
 pub use callsite::Callsite;
 pub use errors::*;
 use futures_util::future::BoxFuture;
@@ -29,6 +27,7 @@ pub use sizes::shallow_size;
 pub use traits::*;
 pub use values::*;
 
+pub use crate::api::blocking::{blocking, wait, wait_for_batch};
 use crate::api::typed::{
     Batch, BatchMap, Body, EngineHandle, Inline, InlineRounds, PerId, ReturnKind, Rounds, Single,
     TaskRounds,
@@ -132,7 +131,7 @@ pub fn task_rounds<Id, R>(
 }
 
 /// A batch body that its caller runs.
-pub fn inline_rounds<Id, F, G: FnMut(Vec<Id>) -> Inline<F>>(body: G) -> InlineRounds<G> {
+pub fn inline_rounds<Id, B, G: FnMut(Vec<Id>) -> B>(body: G) -> InlineRounds<G> {
     InlineRounds(body)
 }
 

@@ -19,7 +19,7 @@ use super::{
 use crate::base::key::Key;
 use crate::base::sync::Mutex;
 use crate::engine::{
-    Bypass, Front, Hit, Ids, Item, Loaded, Loader, Mode, Output, RunBody, Served, Waiter,
+    Bypass, Front, Hit, Ids, Item, Loaded, Loader, Mode, Output, RunBody, Runner, Served, Waiter,
 };
 use crate::model::Entry;
 use crate::{Source, WarmReport};
@@ -207,7 +207,7 @@ where
             };
             wanted.extend(hit.refresh.map(|_| (item, Some(hit))));
             // An inline caller runs the refresh itself, and takes its result.
-            if hit.refresh.is_none() || !G::Body::INLINE {
+            if hit.refresh.is_none() || G::Body::RUNNER == Runner::Task {
                 found.extend(value.map(|value| (ids[item].clone(), value)));
             }
         }
@@ -227,7 +227,7 @@ where
                 .map(|item| (item, None))
                 .collect(),
         };
-        if !G::Body::INLINE {
+        if G::Body::RUNNER == Runner::Task {
             let hits = wanted.iter().filter_map(|&(item, hit)| Some((item, hit?)));
             engine.refresh_behind(&hits.collect::<Vec<_>>(), self);
             wanted.retain(|(_, hit)| hit.is_none());
@@ -273,8 +273,8 @@ where
     V: Clone + Send + Sync + 'static,
     G: Rounds<Id, Body: Future<Output = H::Output>>,
 {
-    fn is_inline(&self) -> bool {
-        G::Body::INLINE
+    fn runner(&self) -> Runner {
+        G::Body::RUNNER
     }
 
     fn key(&self, item: usize) -> &Key {

@@ -5,27 +5,29 @@ use std::task::{Context, Poll};
 
 use futures_util::future::BoxFuture;
 
+use crate::engine::Runner;
+
 /// One run of a function's body.
 pub trait Body: Future + Unpin {
-    /// Whether the caller runs it.
-    const INLINE: bool;
+    /// What runs it.
+    const RUNNER: Runner;
 
     /// The body as a task can hold it. Only if it is not inline.
     fn detach(self) -> BoxFuture<'static, Self::Output>;
 }
 
 impl<R> Body for BoxFuture<'static, R> {
-    const INLINE: bool = false;
+    const RUNNER: Runner = Runner::Task;
 
     fn detach(self) -> Self {
         self
     }
 }
 
-/// A body that may borrow.
-pub struct Inline<F>(pub(crate) Pin<Box<F>>);
+/// A body that may borrow. One that `BLOCKS` is synchronous, and so ends at its first poll.
+pub struct Inline<F, const BLOCKS: bool = false>(pub(crate) Pin<Box<F>>);
 
-impl<F: Future> Future for Inline<F> {
+impl<F: Future, const BLOCKS: bool> Future for Inline<F, BLOCKS> {
     type Output = F::Output;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<F::Output> {
@@ -33,8 +35,12 @@ impl<F: Future> Future for Inline<F> {
     }
 }
 
-impl<F: Future> Body for Inline<F> {
-    const INLINE: bool = true;
+impl<F: Future, const BLOCKS: bool> Body for Inline<F, BLOCKS> {
+    const RUNNER: Runner = if BLOCKS {
+        Runner::Blocking
+    } else {
+        Runner::Inline
+    };
 
     fn detach(self) -> BoxFuture<'static, F::Output> {
         unreachable!("an inline body stays with its caller")
@@ -71,14 +77,14 @@ impl<Id, R> Rounds<Id> for TaskRounds<Id, R> {
 /// A batch body that may borrow.
 pub struct InlineRounds<G>(pub(crate) G);
 
-impl<Id, F: Future, G: FnMut(Vec<Id>) -> Inline<F>> Rounds<Id> for InlineRounds<G> {
-    type Body = Inline<F>;
+impl<Id, B: Body, G: FnMut(Vec<Id>) -> B> Rounds<Id> for InlineRounds<G> {
+    type Body = B;
 
-    fn round(&mut self, ids: Vec<Id>) -> Inline<F> {
+    fn round(&mut self, ids: Vec<Id>) -> B {
         (self.0)(ids)
     }
 
-    fn detach(self) -> TaskRounds<Id, F::Output> {
+    fn detach(self) -> TaskRounds<Id, B::Output> {
         unreachable!("an inline body stays with its caller")
     }
 }

@@ -9,11 +9,13 @@ use futures_util::future::BoxFuture;
 use super::EngineHandle;
 use crate::WarmReport;
 use crate::base::key::Key;
-use crate::engine::{Bypass, Front, Hit, Item, Loaded, Loader, Mode, RunBody, Served, Waiter};
+use crate::engine::{
+    Bypass, Front, Hit, Item, Loaded, Loader, Mode, RunBody, Runner, Served, Waiter,
+};
 
 /// A call's arguments, and what can be made of them.
 pub(super) trait Parts {
-    fn is_inline(&self) -> bool;
+    fn runner(&self) -> Runner;
 
     fn has_arguments(&mut self) -> bool;
 
@@ -76,7 +78,7 @@ impl<'a> OneKey<'a> {
     /// inline caller runs the refresh itself, and takes its result.
     pub(super) fn refresh_behind(&mut self, hit: Hit, parts: &mut dyn Parts) -> bool {
         let miss = self.miss.get_or_insert_default();
-        if parts.is_inline() {
+        if parts.runner() != Runner::Task {
             miss.hit = Some(hit);
             return false;
         }
@@ -180,8 +182,8 @@ impl<'a> Lent<'a> {
 }
 
 impl Front for Lent<'_> {
-    fn is_inline(&self) -> bool {
-        self.parts.is_inline()
+    fn runner(&self) -> Runner {
+        self.parts.runner()
     }
 
     fn key(&self, _: usize) -> &Key {

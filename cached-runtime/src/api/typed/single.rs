@@ -13,7 +13,7 @@ use super::one_key::{OneKey, Parts};
 use super::return_kind::restore;
 use super::{Body, EngineHandle, Load, PerCall, ReturnKind, Trace, sealed::Sealed};
 use crate::base::key::Key;
-use crate::engine::{Loaded, Mode, Output, Served};
+use crate::engine::{Loaded, Mode, Output, Runner, Served};
 use crate::model::Entry;
 use crate::{Source, WarmReport};
 
@@ -102,8 +102,8 @@ where
     T: PerCall<A>,
     P: Fn(A) -> (A, S),
 {
-    fn is_inline(&self) -> bool {
-        B::INLINE
+    fn runner(&self) -> Runner {
+        B::RUNNER
     }
 
     fn has_arguments(&mut self) -> bool {

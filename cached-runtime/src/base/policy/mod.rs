@@ -52,8 +52,6 @@ pub(crate) struct Policy {
     /// The most ids in one run of the body.
     pub(crate) merge: Option<usize>,
     pub(crate) origin: Option<OriginId>,
-    /// The function is synchronous.
-    pub(crate) blocks: bool,
     pub(crate) version: u64,
     pub(crate) has_fallback: bool,
 }

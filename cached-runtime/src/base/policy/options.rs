@@ -26,7 +26,6 @@ pub struct Options {
     pub max_loads: Option<usize>,
     pub merge: Option<usize>,
     pub origin: Option<OriginId>,
-    pub blocks: bool,
     pub version: Option<u64>,
     pub key_parts: Vec<Part>,
     pub has_fallback: bool,
@@ -73,7 +72,6 @@ impl Options {
             max_loads: self.max_loads.or(self.merge.map(|_| 4)),
             merge: self.merge,
             origin: self.origin,
-            blocks: self.blocks,
             version: self.version.unwrap_or(0),
             has_fallback: self.has_fallback,
         };

@@ -81,6 +81,14 @@ pub(crate) fn blocks_rayon_worker() -> bool {
     false
 }
 
+pub(crate) fn this_thread() -> usize {
+    0
+}
+
+pub(crate) fn drives_the_tasks_of(_: usize) -> bool {
+    false
+}
+
 pub(crate) fn elapsed() -> Duration {
     WORLD.with_borrow(|world| world.now)
 }

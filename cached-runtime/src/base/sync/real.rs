@@ -12,7 +12,7 @@ pub(crate) use std::thread_local;
 use std::time::Duration;
 
 pub(crate) use parking_lot::{Mutex, MutexGuard, RwLock, RwLockWriteGuard};
-use tokio::runtime::{Builder, Handle, Id, Runtime};
+use tokio::runtime::{Builder, Handle, Id, Runtime, RuntimeFlavor};
 pub(crate) use tokio::time::Sleep;
 
 use crate::base::OnDrop;
@@ -77,6 +77,18 @@ fn own_runtime() -> &'static Runtime {
 
 fn runtime() -> Option<Handle> {
     Handle::try_current().ok().filter(|_| !IS_BLOCKED.get())
+}
+
+/// Tells apart the threads that are alive. Unlike a `ThreadId`, it can be read while a thread ends.
+#[inline]
+pub(crate) fn this_thread() -> usize {
+    IS_BLOCKED.with(|own| std::ptr::from_ref(own).addr())
+}
+
+/// Whether this is `thread`, and no other thread runs the tasks that it has spawned.
+pub(crate) fn drives_the_tasks_of(thread: usize) -> bool {
+    let is_alone = |runtime: Handle| runtime.runtime_flavor() == RuntimeFlavor::CurrentThread;
+    thread == this_thread() && Handle::try_current().is_ok_and(is_alone)
 }
 
 /// Whether a synchronous call is blocking one of rayon's worker threads.

@@ -58,6 +58,8 @@ pub(super) struct Flight {
     pub(super) cause: Cause,
     /// Taken before the flight could be joined, or read anything.
     pub(super) tags: Tags,
+    /// The thread that opened it.
+    pub(super) thread: usize,
     pub(super) opened: Time,
     /// The same, among the invalidations.
     pub(super) moment: Moment,

@@ -10,7 +10,7 @@ use super::old_value::OldValue;
 use super::{Flight, Shared};
 use crate::base::clock::Time;
 use crate::base::key::Key;
-use crate::base::sync::{AtomicBool, Mutex};
+use crate::base::sync::{AtomicBool, Mutex, this_thread};
 use crate::model::tokens::{Moment, Tags};
 use crate::model::{Cause, Entry};
 
@@ -65,6 +65,7 @@ impl FlightTable {
         let flight = Arc::new(Flight {
             key: key.clone(),
             hash,
+            thread: this_thread(),
             cause: opening.cause,
             tags: opening.tags,
             opened: opening.opened,

@@ -13,7 +13,7 @@ use tracing::{Instrument, Span, info_span};
 use super::Warming;
 use super::attempt::{Attempt, Attempts, Outcome, Question};
 use super::decide::{Event, Step};
-use super::front::RunBody;
+use super::front::{RunBody, Runner};
 use super::merge::Receipt;
 use super::run::Run;
 use super::watch::{Standing, Watch, highest_demand, priority};
@@ -52,6 +52,7 @@ pub(super) struct Driver {
     watch: Option<Box<Watch>>,
     role: Option<Box<Role>>,
     is_inline: bool,
+    blocks: bool,
     /// The next run has ids of other calls.
     is_merged: bool,
     /// The next run has had its turn at a warm-up's pace.
@@ -81,7 +82,7 @@ struct Queued {
 
 impl Driver {
     #[inline]
-    pub(super) fn new(attempts: Attempts, role: Option<Box<Role>>, is_inline: bool) -> Self {
+    pub(super) fn new(attempts: Attempts, role: Option<Box<Role>>, runner: Runner) -> Self {
         let engine = attempts[0].engine.clone();
         // It counts as awaited from now, since its callers may leave before it starts.
         let mut standing = Standing::Uncounted;
@@ -96,7 +97,8 @@ impl Driver {
             standing,
             watch: None,
             role,
-            is_inline,
+            is_inline: runner != Runner::Task,
+            blocks: runner == Runner::Blocking,
             is_merged: false,
             is_paced: false,
         }
@@ -392,7 +394,7 @@ impl Driver {
         }
         let kind = BodyKind {
             function: self.engine.address(),
-            blocks: self.engine.spec.policy.blocks,
+            blocks: self.blocks,
             is_inline: self.is_inline,
             is_merged: self.is_merged,
         };

@@ -42,9 +42,20 @@ pub(crate) trait RunBody {
     fn drop_body(&mut self, run: usize);
 }
 
+/// What runs a call's body.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Runner {
+    /// A task of its own.
+    Task,
+    /// The caller, which awaits it.
+    Inline,
+    /// The caller's thread. The body is synchronous, and so is the call.
+    Blocking,
+}
+
 /// A call, as the engine sees it.
 pub(crate) trait Front: RunBody {
-    fn is_inline(&self) -> bool;
+    fn runner(&self) -> Runner;
     fn key(&self, item: usize) -> &Key;
     fn tags(&mut self, item: usize) -> Vec<String>;
     /// `None` unless `ttl` reads an argument.
@@ -53,6 +64,10 @@ pub(crate) trait Front: RunBody {
     fn can_load(&mut self) -> bool;
     /// The body as a task can hold it. Only if it is not inline.
     fn loader(&mut self) -> Loader;
+
+    fn is_inline(&self) -> bool {
+        self.runner() != Runner::Task
+    }
 
     /// Under `merge`: the rest of its keys, and its ids.
     fn merging(&mut self) -> Option<(Key, Ids)> {

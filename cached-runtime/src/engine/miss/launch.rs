@@ -64,7 +64,7 @@ impl Engine {
             (item.ids, item.ttl) = (ids.clone(), front.ttl(item.place));
         }
         let mut start = |attempts, role| {
-            let driver = Driver::new(attempts, role, front.is_inline());
+            let driver = Driver::new(attempts, role, front.runner());
             if front.is_inline() {
                 return inline.extend([driver]);
             }

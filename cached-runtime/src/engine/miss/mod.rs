@@ -27,7 +27,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use caller::{Served, Waiter};
-pub(crate) use front::{Front, Ids, Item, Loaded, Loader, Output, RunBody};
+pub(crate) use front::{Front, Ids, Item, Loaded, Loader, Output, RunBody, Runner};
 pub(super) use merge::MergeQueue;
 
 use crate::base::RateLimiter;

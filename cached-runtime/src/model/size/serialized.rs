@@ -1,5 +1,6 @@
 //! A serializer that writes nothing, and adds up what each part would take in memory.
 
+use std::any::type_name;
 use std::fmt::Error;
 use std::mem::needs_drop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -17,9 +18,16 @@ pub(crate) fn of_serialized<T: Serialize + ?Sized>(value: &T) -> usize {
     let mut count = Count { bytes: 0, depth: 0 };
     if needs_drop::<T>() {
         // The user did not ask for this, so a `Serialize` that fails or panics only ends the count.
-        let _ = catch_unwind(AssertUnwindSafe(|| value.serialize(&mut count)));
+        let _ = catch_unwind(AssertUnwindSafe(|| count.part(value)));
     }
     count.bytes.max(size_of_val(value))
+}
+
+/// Whether serialising it may wait for a lock, which the caller could be holding.
+fn may_lock<T: ?Sized>() -> bool {
+    // The name is searched for each part, so not for the numbers that most parts are.
+    let name = type_name::<T>();
+    name.len() > "&&usize".len() && (name.contains("Mutex<") || name.contains("RwLock<"))
 }
 
 struct Count {
@@ -40,6 +48,9 @@ impl Count {
     fn part<T: Serialize + ?Sized>(&mut self, part: &T) -> Counted {
         if self.depth == DEEPEST || self.bytes > LARGEST {
             return Err(Error);
+        }
+        if may_lock::<T>() {
+            return self.add(size_of_val(part)).map(drop);
         }
         let before = self.bytes;
         self.depth += 1;

@@ -16,10 +16,10 @@ use tracing::{Span, info_span};
 use super::Mode;
 use super::attempt::Attempts;
 use super::driver::{Driver, Role};
-use super::front::Front;
+use super::front::{Front, Runner};
 use super::lookup::{Lookup, Request};
 use crate::base::clock::{self, Time};
-use crate::base::sync::{Sleep, blocks_rayon_worker};
+use crate::base::sync::{Sleep, blocks_rayon_worker, drives_the_tasks_of};
 use crate::base::{Signal, Source};
 use crate::engine::flight::{Flight, Membership, RunningBody};
 use crate::engine::{Engine, Hit};
@@ -194,7 +194,10 @@ impl Waiter {
                 (0..self.drivers.len()).for_each(|run| front.drop_body(run));
                 self.drivers.clear();
                 self.waits.clear();
-                ready!(RunningBody::poll_resume(cx, self.engine.spec.policy.blocks));
+                ready!(RunningBody::poll_resume(
+                    cx,
+                    front.runner() == Runner::Blocking
+                ));
                 answer::describe(&span, &self.answers);
                 return Poll::Ready(mem::take(&mut self.answers));
             }
@@ -280,7 +283,7 @@ impl Waiter {
                 Lookup::Joined(flight) => {
                     // It joins first, so that of two bodies which close a cycle at once, one sees it.
                     self.wait_on(flight.clone(), item, false, is_caller);
-                    match self.may_wait_for(&flight) {
+                    match self.may_wait_for(&flight, front.runner()) {
                         true => joined += 1,
                         false => cannot_wait.push(self.waits.len() - 1),
                     }
@@ -316,7 +319,7 @@ impl Waiter {
     ///
     /// # Panics
     /// If the caller is a body that awaits its own key.
-    fn may_wait_for(&self, flight: &Arc<Flight>) -> bool {
+    fn may_wait_for(&self, flight: &Arc<Flight>, runner: Runner) -> bool {
         // A rayon worker runs other jobs while a body on it waits, so what looks like a cycle is none.
         if blocks_rayon_worker() {
             return !self.engine.has_stalled_rayon() && !RunningBody::is_awaited_by(flight);
@@ -325,7 +328,8 @@ impl Waiter {
         if is_cycle {
             self.engine.merging.note_recursion();
         }
-        !is_cycle
+        // A `Cache` has calls of both kinds, and an async one's load may need the blocked thread.
+        !(is_cycle || (runner == Runner::Blocking && drives_the_tasks_of(flight.thread)))
     }
 
     /// Moves these waits to flights of the caller's own.

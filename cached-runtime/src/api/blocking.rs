@@ -2,12 +2,12 @@
 
 use std::future::poll_fn;
 
-use crate::api::typed::Inline;
+use super::call::{BatchCall, Call};
+use super::typed::{Inline, Load};
 use crate::base::sync::block_on;
-use crate::{BatchCall, Call, Load};
 
 /// The body of a synchronous function.
-pub fn blocking<R>(body: impl FnOnce() -> R) -> Inline<impl Future<Output = R>> {
+pub fn blocking<R>(body: impl FnOnce() -> R) -> Inline<impl Future<Output = R>, true> {
     Inline(Box::pin(async move { body() }))
 }
 
