@@ -132,7 +132,7 @@ fn combinations(options: &Options) -> Result<()> {
     )?;
     option(
         &options.lease,
-        !options.is_distributed(),
+        options.needs_serde().is_none(),
         "`lease` is the life of a lock in Redis; add `distributed`, or remove `lease`",
     )?;
     option(

@@ -1,14 +1,12 @@
 //! The options that are evaluated once.
 
-use std::time::Duration;
-
-use proc_macro2::{Literal, Span, TokenStream};
+use proc_macro2::{Span, TokenStream};
 use quote::{quote, quote_spanned};
 use syn::Ident;
 use syn::spanned::Spanned;
 
 use super::{Expansion, at, local};
-use crate::options::{Capacity, Choice, Fixed, Number, OnTimeout, Options, Setting, Strategy};
+use crate::options::Fixed;
 
 impl Expansion<'_> {
     /// An expression for the function's cache, which the first call creates.
@@ -21,7 +19,7 @@ impl Expansion<'_> {
             "blueprint"
         };
         let start = Ident::new(start, output);
-        let settings = self.settings(shape, &plan);
+        let (data, hooks) = (self.data(&plan), self.hooks(shape, &plan));
         let (copy_errors, name) = (self.copy_errors(shape, &plan), self.given_name());
         let traits = local("__traits");
         let (here, key_parts, size) = (self.here(), self.describe_key(), self.size());
@@ -38,7 +36,8 @@ impl Expansion<'_> {
                 let mut #plan = #shape.#start();
                 #plan.options.key_parts = #key_parts;
                 #plan.estimate_sizes(#size);
-                #settings
+                #data
+                #hooks
                 #copy_errors
                 let #traits = #helpers::probe_traits(&#plan);
                 #helpers::use_traits(
@@ -102,303 +101,60 @@ impl Expansion<'_> {
         })
     }
 
-    /// Statements that put the options into the blueprint `plan`.
-    fn settings(&self, shape: &Ident, plan: &Ident) -> TokenStream {
-        // No `..`, so that a new option does not compile until it has its place.
-        let Options {
-            ttl,
-            jitter,
-            strategy,
-            beta,
-            stale,
-            distributed,
-            lease,
-            none_ttl,
-            ttl_for,
-            wait_timeout,
-            on_timeout,
-            load_timeout,
-            stale_if_error,
-            fallback,
-            transient,
-            error_ttl,
+    /// Statements that set the options that are plain data.
+    fn data(&self, plan: &Ident) -> TokenStream {
+        let (helpers, is_ttl_per_call) = (self.helpers(), self.options.ttl_per_call().is_some());
+        let has_fallback = self.options.fallback.is_given();
+        let fixed = (self.options.data()).filter(|(name, _)| !(is_ttl_per_call && *name == "ttl"));
+        let fields = fixed.map(|(option, value)| {
+            let ([name, plan], value) = (located(option, [option, plan]), value.tokens(&helpers));
+            quote_spanned!(name.span()=> #plan.options.#name = ::core::option::Option::Some(#value);)
+        });
+        quote! {
+            #plan.options.has_ttl_per_call = #is_ttl_per_call;
+            #plan.options.has_fallback = #has_fallback;
+            #(#fields)*
+        }
+    }
+
+    /// Statements for the options that take code, or that ask something of the return type.
+    fn hooks(&self, shape: &Ident, plan: &Ident) -> TokenStream {
+        let options = self.options;
+        let methods = [&options.ttl_for, &options.weigher].map(|setting| {
+            let (option, Fixed(code)) = setting.given()?;
+            let [name, plan] = located(option, [option, plan]);
+            Some(quote_spanned!(name.span()=> #plan.#name(#code);))
+        });
+        // Calls one of the runtime's helpers, if there is an option to blame for it.
+        let call = |option: Option<&Ident>, helper: &str, code: Option<&Fixed>| {
+            let (span, code) = (at(option?.span()), code.map(|Fixed(code)| code));
+            let [shape, plan] = located(option?, [shape, plan]);
+            let (helpers, helper) = (self.helpers_at(span), Ident::new(helper, span));
+            Some(quote_spanned!(span=> #helpers::#helper(#shape, &mut #plan, #code);))
+        };
+        let origin = options.origin.given().map(|(option, Fixed(origin))| {
+            let [plan] = located(option, [plan]);
+            let helpers = self.helpers_at(plan.span());
+            quote_spanned!(plan.span()=> #helpers::origin(&mut #plan.options, &#origin);)
+        });
+        let error = match options.error_word() {
+            Some(_) => call(options.error.name(), "can_fail", None),
+            None => call(options.error.name(), "error", options.error.value()),
+        };
+        let transient = &options.transient;
+        let calls = [
+            call(transient.name(), "transient", transient.value()),
             error,
-            capacity,
-            idle,
-            weigher,
-            max_loads,
+            call(options.none_ttl.name(), "detect_none", None),
             origin,
-            merge,
-            version,
-            skip: _,
-            key: _,
-            secret: _,
-            name: _,
-            tags: _,
-            batch: _,
-            inline: _,
-            not_send: _,
-            handle: _,
-            root: _,
-        } = self.options;
-        let mut out = Statements {
-            expansion: self,
-            shape,
-            plan,
-            tokens: TokenStream::new(),
-        };
-        match self.options.ttl_per_call() {
-            Some(_) => out.flag("has_ttl_per_call"),
-            None => out.field(ttl),
-        }
-        out.field(jitter);
-        out.field(strategy);
-        out.field(beta);
-        out.field(stale);
-        out.field(distributed);
-        out.field(lease);
-        out.field(none_ttl);
-        out.field(wait_timeout);
-        out.field(on_timeout);
-        out.field(load_timeout);
-        out.field(stale_if_error);
-        out.field(error_ttl);
-        out.field(capacity);
-        out.field(idle);
-        out.field(max_loads);
-        out.field(merge);
-        out.field(version);
-        out.method(ttl_for);
-        out.method(weigher);
-        out.error_hook(transient);
-        match self.options.error_word() {
-            Some(_) => out.can_fail(error),
-            None => out.error_hook(error),
-        }
-
-        out.push(
-            none_ttl,
-            |Located {
-                 helpers,
-                 plan,
-                 span,
-                 ..
-             },
-             _| { quote_spanned!(span=> #helpers::detect_none(&mut #plan);) },
-        );
-        out.push(
-            origin,
-            |Located {
-                 helpers,
-                 plan,
-                 span,
-                 ..
-             },
-             Fixed(origin)| {
-                quote_spanned!(span=> #helpers::origin(&mut #plan.options, &#origin);)
-            },
-        );
-        if strategy.is(Strategy::Lock) {
-            out.use_serde(strategy);
-        } else if distributed.is_on() {
-            out.use_serde(distributed);
-        }
-        if fallback.is_given() {
-            out.flag("has_fallback");
-        } else if load_timeout.is_given() {
-            out.timeout_error(load_timeout);
-        } else if on_timeout.is(OnTimeout::Error) {
-            out.timeout_error(on_timeout);
-        }
-        out.tokens
+            call(options.needs_serde(), "use_serde", None),
+            call(options.needs_timeout_error(), "timeout_error", None),
+        ];
+        methods.into_iter().chain(calls).flatten().collect()
     }
 }
 
-/// Collects a statement for each option that is given.
-struct Statements<'a> {
-    expansion: &'a Expansion<'a>,
-    shape: &'a Ident,
-    plan: &'a Ident,
-    tokens: TokenStream,
-}
-
-/// The names in a statement, located at its option, since that is where an unmet bound belongs.
-struct Located {
-    span: Span,
-    name: Ident,
-    helpers: TokenStream,
-    shape: Ident,
-    plan: Ident,
-}
-
-impl Statements<'_> {
-    fn push<T>(&mut self, setting: &Setting<T>, write: impl FnOnce(Located, &T) -> TokenStream) {
-        let Some((name, value)) = setting.name().zip(setting.value()) else {
-            return;
-        };
-        let span = at(name.span());
-        let [name, shape, plan] =
-            [name, self.shape, self.plan].map(|ident| Ident::new(&ident.to_string(), span));
-        let helpers = self.expansion.helpers_at(span);
-        self.tokens.extend(write(
-            Located {
-                span,
-                name,
-                helpers,
-                shape,
-                plan,
-            },
-            value,
-        ));
-    }
-
-    /// Sets the runtime's option of the same name.
-    fn field(&mut self, setting: &Setting<impl Data>) {
-        let helpers = self.expansion.helpers();
-        self.push(
-            setting,
-            |Located {
-                 span, name, plan, ..
-             },
-             value| {
-                let value = value.tokens(&helpers);
-                quote_spanned!(span=> #plan.options.#name = ::core::option::Option::Some(#value);)
-            },
-        );
-    }
-
-    /// Turns on the runtime's option of this name.
-    fn flag(&mut self, name: &str) {
-        let (plan, name) = (self.plan, Ident::new(name, Span::call_site()));
-        self.tokens.extend(quote!(#plan.options.#name = true;));
-    }
-
-    fn can_fail<T>(&mut self, cause: &Setting<T>) {
-        self.push(
-            cause,
-            |Located {
-                 span,
-                 helpers,
-                 shape,
-                 ..
-             },
-             _| quote_spanned!(span=> #helpers::can_fail(#shape);),
-        );
-    }
-
-    /// Calls the blueprint's method of the same name.
-    fn method(&mut self, setting: &Setting<Fixed>) {
-        self.push(
-            setting,
-            |Located {
-                 span, name, plan, ..
-             },
-             Fixed(value)| { quote_spanned!(span=> #plan.#name(#value);) },
-        );
-    }
-
-    /// Calls the helper of the same name, which requires a `Result`.
-    fn error_hook(&mut self, setting: &Setting<Fixed>) {
-        self.push(
-            setting,
-            |Located {
-                 span,
-                 name,
-                 helpers,
-                 shape,
-                 plan,
-             },
-             Fixed(value)| {
-                quote_spanned!(span=> #helpers::#name(#shape, &mut #plan, #value);)
-            },
-        );
-    }
-
-    fn use_serde<T>(&mut self, cause: &Setting<T>) {
-        self.push(
-            cause,
-            |Located {
-                 span,
-                 helpers,
-                 plan,
-                 ..
-             },
-             _| { quote_spanned!(span=> #helpers::use_serde(&mut #plan);) },
-        );
-    }
-
-    fn timeout_error<T>(&mut self, cause: &Setting<T>) {
-        self.push(
-            cause,
-            |Located {
-                 span,
-                 helpers,
-                 shape,
-                 plan,
-                 ..
-             },
-             _| { quote_spanned!(span=> #helpers::timeout_error(#shape, &mut #plan);) },
-        );
-    }
-}
-
-/// A value that the runtime keeps as plain data.
-trait Data {
-    fn tokens(&self, helpers: &TokenStream) -> TokenStream;
-}
-
-impl<T: Data> Data for Number<T> {
-    fn tokens(&self, helpers: &TokenStream) -> TokenStream {
-        match self {
-            Self::Literal(number) => number.tokens(helpers),
-            Self::Computed(expression) | Self::PerCall(expression) => quote!(#expression),
-        }
-    }
-}
-
-/// An expression is always a number, so that its type is inferred.
-impl Data for Number<Capacity> {
-    fn tokens(&self, helpers: &TokenStream) -> TokenStream {
-        let count = match self {
-            Self::Literal(Capacity::Size(size)) => {
-                return quote!(#helpers::CapacityOption::Size(#helpers::text(#size)));
-            }
-            Self::Literal(Capacity::Count(count)) => count.tokens(helpers),
-            Self::Computed(expression) | Self::PerCall(expression) => quote!(#expression),
-        };
-        quote!(#helpers::CapacityOption::Count(#count))
-    }
-}
-
-impl Data for Duration {
-    fn tokens(&self, helpers: &TokenStream) -> TokenStream {
-        let (seconds, nanos) = (self.as_secs(), self.subsec_nanos());
-        quote!(#helpers::Duration::new(#seconds, #nanos))
-    }
-}
-
-impl Data for f64 {
-    fn tokens(&self, _: &TokenStream) -> TokenStream {
-        quote!(#self)
-    }
-}
-
-impl Data for u64 {
-    fn tokens(&self, _: &TokenStream) -> TokenStream {
-        let count = Literal::u64_unsuffixed(*self);
-        quote!(#count)
-    }
-}
-
-impl Data for bool {
-    fn tokens(&self, _: &TokenStream) -> TokenStream {
-        quote!(#self)
-    }
-}
-
-impl<T: Choice> Data for T {
-    fn tokens(&self, helpers: &TokenStream) -> TokenStream {
-        let word = self.word();
-        quote!(#helpers::text(#word))
-    }
+/// The names, located at an option, since that is where an unmet bound belongs.
+fn located<const N: usize>(option: &Ident, names: [&Ident; N]) -> [Ident; N] {
+    names.map(|name| Ident::new(&name.to_string(), at(option.span())))
 }

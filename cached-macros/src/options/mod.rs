@@ -1,9 +1,10 @@
 //! The attribute's arguments. Each option is read alone here, and checked against the others in
 //! `validate`.
 //!
-//! To add one, give it a line in the table below. The compiler then asks for its place in
-//! `expand/policy.rs`.
+//! To add one, give it a line in the table below. One under `data` sets the runtime's option of the
+//! same name, and needs nothing else.
 
+mod data;
 mod values;
 
 use std::time::Duration;
@@ -13,16 +14,27 @@ use syn::ext::IdentExt;
 use syn::parse::{ParseStream, Parser};
 use syn::{Error, Expr, Ident, Lit, Result, Token};
 
-pub(crate) use values::{
-    Capacity, Choice, Fixed, Names, Number, OnTimeout, Strategy, as_ident, literal, nearest,
-};
-use values::{Value, Written};
+use data::Data;
+use values::{Capacity, OnTimeout, Value, Written};
+pub(crate) use values::{Fixed, Names, Number, Strategy, as_ident, literal, nearest};
 
 use crate::cfg;
 use crate::function::{Function, Kind};
 
 /// Declares each option as `field: Value = "an example"`, and `as "name"` where they differ.
 macro_rules! options {
+    (data { $($field:ident: $value:ty $(= $example:literal)?,)* } $($others:tt)*) => {
+        options!($($field: $value $(= $example)?,)* $($others)*);
+
+        impl Options {
+            /// The options that are given, of those that the runtime keeps as plain data.
+            pub(crate) fn data(&self) -> impl Iterator<Item = (&Ident, &dyn Data)> {
+                [$(self.$field.given().map(|(name, value)| (name, value as &dyn Data))),*]
+                    .into_iter()
+                    .flatten()
+            }
+        }
+    };
     ($($field:ident $(as $name:literal)?: $value:ty $(= $example:literal)?,)*) => {
         #[derive(Default)]
         pub(crate) struct Options {
@@ -48,34 +60,36 @@ macro_rules! options {
 }
 
 options! {
-    ttl: Number<Duration>,
-    jitter: Number<f64> = "0.1",
-    strategy: Strategy,
-    beta: Number<f64> = "1.0",
-    stale: Number<Duration>,
-    distributed: bool,
-    lease: Number<Duration>,
-    none_ttl: Number<Duration>,
+    data {
+        ttl: Number<Duration>,
+        jitter: Number<f64> = "0.1",
+        strategy: Strategy,
+        beta: Number<f64> = "1.0",
+        stale: Number<Duration>,
+        distributed: bool,
+        lease: Number<Duration>,
+        none_ttl: Number<Duration>,
+        wait_timeout: Number<Duration>,
+        on_timeout: OnTimeout,
+        load_timeout: Number<Duration>,
+        stale_if_error: Number<Duration>,
+        error_ttl: Number<Duration>,
+        capacity: Number<Capacity>,
+        idle: Number<Duration>,
+        max_loads: Number<u64> = "16",
+        merge: Number<u64> = "500",
+        version: Number<u64> = "2",
+    }
     ttl_for: Fixed = "|value| value.expires_in",
-    wait_timeout: Number<Duration>,
-    on_timeout: OnTimeout,
-    load_timeout: Number<Duration>,
-    stale_if_error: Number<Duration>,
     fallback: Expr = "Vec::new()",
     transient: Fixed = "|error| error.is_timeout()",
-    error_ttl: Number<Duration>,
     error: Fixed = "|error| error.duplicate()",
-    capacity: Number<Capacity>,
-    idle: Number<Duration>,
     weigher: Fixed = "|value| value.len()",
-    max_loads: Number<u64> = "16",
     origin: Fixed = "DB",
-    merge: Number<u64> = "500",
     skip: Names,
     key: Expr = "(tenant, id)",
     secret: Names,
     name: Fixed = r#""products""#,
-    version: Number<u64> = "2",
     tags: Expr = r#"[format!("user:{id}")]"#,
     batch: Expr = "ids",
     inline: bool,
@@ -142,6 +156,10 @@ impl<T: Value> Setting<T> {
 impl<T> Setting<T> {
     pub(crate) fn is_given(&self) -> bool {
         self.0.is_some()
+    }
+
+    pub(crate) fn given(&self) -> Option<(&Ident, &T)> {
+        self.0.as_ref().map(|(name, value)| (name, value))
     }
 
     pub(crate) fn name(&self) -> Option<&Ident> {
@@ -267,8 +285,16 @@ impl Options {
             .chain(self.ttl_per_call())
     }
 
-    pub(crate) fn is_distributed(&self) -> bool {
-        self.distributed.is_on() || self.strategy.is(Strategy::Lock)
+    /// The option, if any, that shares values through Redis.
+    pub(crate) fn needs_serde(&self) -> Option<&Ident> {
+        let lock = (self.strategy.name()).filter(|_| self.strategy.is(Strategy::Lock));
+        lock.or(self.distributed.name().filter(|_| self.distributed.is_on()))
+    }
+
+    /// The option, if any, that can end a call with no result, unless there is a `fallback`.
+    pub(crate) fn needs_timeout_error(&self) -> Option<&Ident> {
+        let error = (self.on_timeout.name()).filter(|_| self.on_timeout.is(OnTimeout::Error));
+        (self.load_timeout.name().or(error)).filter(|_| !self.fallback.is_given())
     }
 
     /// The argument that `batch` names.

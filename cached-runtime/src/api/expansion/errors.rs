@@ -95,7 +95,7 @@ pub fn copy_errors<V, E: CacheError, S, const COPIES: bool>(
 pub fn require_copy<E, const COPIES: bool, F: CloneError<E>>(_: &Found<E, COPIES>, _: &F) {}
 
 /// For `error = "shared"` and `"unshared"`.
-pub fn can_fail<H: CanFail>(_: Probed<H>) {}
+pub fn can_fail<H: CanFail, V, S>(_: Probed<H>, _: Plan<'_, H, V, S>) {}
 
 /// For `error`.
 pub fn error<H: CanFail<Error: Send>, V, S>(

@@ -111,12 +111,15 @@ impl<H: ReturnKind> Probed<H> {
 }
 
 /// For `distributed`.
-pub fn use_serde<V: 'static, E, S: SharedValue>(blueprint: &mut Blueprint<V, E, S>) {
+pub fn use_serde<H, V: 'static, E, S: SharedValue>(
+    _: Probed<H>,
+    blueprint: &mut Blueprint<V, E, S>,
+) {
     S::use_serde(blueprint);
 }
 
 /// For `none_ttl`.
-pub fn detect_none<V, E, S: OptionValue>(blueprint: &mut Blueprint<V, E, S>) {
+pub fn detect_none<H, V, E, S: OptionValue>(_: Probed<H>, blueprint: &mut Blueprint<V, E, S>) {
     S::detect_none(blueprint);
 }
 
