@@ -74,22 +74,21 @@ mod manual {
 
     pages! {
         readme: "../README.md",
-        batches: "../docs/reference/batches.md",
-        dependencies: "../docs/reference/dependencies.md",
-        errors: "../docs/reference/errors.md",
-        fleet: "../docs/reference/redis.md",
-        from_cached: "../docs/reference/from-cached.md",
-        from_moka: "../docs/reference/from-moka.md",
-        functions: "../docs/reference/functions.md",
-        keys: "../docs/reference/keys.md",
-        operations: "../docs/reference/monitoring.md",
-        overload: "../docs/guide/database.md",
-        start: "../docs/guide/caching.md",
-        strategies: "../docs/reference/strategies.md",
+        caching: "../docs/guide/caching.md",
+        database: "../docs/guide/database.md",
+        redis: "../docs/guide/redis.md",
         testing: "../docs/guide/testing.md",
         writes: "../docs/guide/writes.md",
+        expiry_reference: "../docs/reference/expiry.md",
+        functions_reference: "../docs/reference/functions.md",
+        keys_reference: "../docs/reference/keys.md",
+        migrating_reference: "../docs/reference/migrating.md",
+        redis_reference: "../docs/reference/redis.md",
     }
 
     #[cfg(feature = "postgres")]
-    pages! { postgres: "../docs/guide/postgres.md", }
+    pages! {
+        operations: "../docs/guide/operations.md",
+        postgres: "../docs/guide/postgres.md",
+    }
 }

@@ -2,7 +2,7 @@
 
 use harness::Postgres;
 use sqlx::PgPool;
-use stampede_cached::stampede_cached;
+use stampede_cached::{Invalidation, stampede_cached};
 
 #[stampede_cached(name = "cents", ttl = "5m", skip(db), handle = cents_key)]
 async fn cents(db: &PgPool, id: i64) -> sqlx::Result<i64> {
@@ -16,14 +16,8 @@ async fn set_cents(db: &PgPool, id: i64, cents: i64) -> sqlx::Result<()> {
     let update = update.bind(id).bind(cents);
     update.execute(&mut *transaction).await?;
 
-    let finish = tokio::spawn(async move {
-        let committed = transaction.commit().await;
-        if let Err(error) = cents_key(id).invalidate().await {
-            tracing::warn!(%error, "other processes will hear of the new price late");
-        }
-        committed
-    });
-    finish.await.expect("the task does not panic")
+    let changed = Invalidation::new().key(cents_key(id));
+    changed.after(transaction.commit()).await
 }
 
 /// A commit of a change to `products` waits while someone holds advisory lock 1.
