@@ -11,7 +11,7 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{get, put};
 use axum::{Json, Router};
 use sqlx::sqlite::{SqlitePool, SqlitePoolOptions};
-use stampede_cached::stampede_cached;
+use stampede_cached::{Invalidation, stampede_cached};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 
@@ -56,19 +56,14 @@ impl Repository {
     }
 
     async fn set_price(&self, id: i64, cents: i64) -> Result<(), RepositoryError> {
-        let repository = self.clone();
-        // A task of its own goes on if the client disconnects between the two steps.
-        let write = tokio::spawn(async move {
+        let pool = self.pool.clone();
+        let write = async move {
             let update = sqlx::query("UPDATE products SET cents = ? WHERE id = ?");
-            let written = update.bind(cents).bind(id).execute(&repository.pool).await;
-            // After the write: a load that read the old price and is still running stores nothing.
-            // An `Err` is sent again later, and must not fail a write that has happened.
-            if let Err(error) = repository.product(id).invalidate().await {
-                tracing::warn!(%error, "other processes will hear of the new price late");
-            }
-            written
-        });
-        write.await.expect("the task does not panic")?;
+            update.bind(cents).bind(id).execute(&pool).await
+        };
+        // Both steps happen even if the client disconnects between them.
+        let outdated = Invalidation::new().key(self.product(id));
+        outdated.after(write).await?;
         Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! The shop's cache, with the attribute.
 
 use sqlx::PgPool;
-use stampede_cached::{Origin, WarmReport, stampede_cached, warm};
+use stampede_cached::{Invalidation, Origin, WarmReport, stampede_cached, warm};
 
 use super::database::{self, Lookup, POOL_SIZE, Product, Products};
 use super::{DEAL, ttl};
@@ -39,20 +39,17 @@ pub async fn products(db: &PgPool, ids: &[i32]) -> Lookup<Products> {
     database::products(db, ids).await
 }
 
-/// It has no tags, and nothing invalidates it by name: it falls with any product that it read.
+/// It has no tags, and nothing invalidates it by name: it is invalidated with any product that it read.
 #[stampede_cached(name = "category", ttl = ttl(), strategy = "lock", origin = DB, skip(db))]
 pub async fn category(db: &PgPool, id: i32) -> Lookup<Vec<Product>> {
     let ids = database::members(db, id).await?;
     Ok(database::by_price(products(db, &ids).await?))
 }
 
-/// Call it after the commit. An `Err` means only that the other instances hear of it later.
-pub async fn invalidate(db: &PgPool, id: i32) -> Result<(), stampede_cached::Error> {
-    let product = products(db, &[id]).invalidate().await;
-    if id == DEAL {
-        deal(db).invalidate().await?;
-    }
-    product
+/// What a change to a product makes outdated. The categories that show it need no mention.
+pub fn outdated_by(db: &PgPool, id: i32) -> Invalidation {
+    let product = Invalidation::new().key(products(db, &[id]));
+    product.keys((id == DEAL).then(|| deal(db)))
 }
 
 /// Every instance warms the same list, and between them they load each product once.

@@ -2,6 +2,7 @@
 
 use anyhow::Context;
 use sqlx::PgPool;
+use stampede_cached::Invalidation;
 
 use super::database::{self, Lookup, Product};
 use super::plain::PlainCache;
@@ -75,29 +76,29 @@ impl Catalogue {
         }))
     }
 
-    /// Commits, and then invalidates. Says whether there is such a product.
-    ///
-    /// Run it in a task of its own: a handler is dropped when its client hangs up, which could be
-    /// between the two.
+    /// Commits, and then invalidates, even if the client hangs up between the two. Says whether there
+    /// is such a product.
     pub async fn set_price(&self, id: i32, cents: i32) -> Lookup<bool> {
-        let written = database::set_price(&self.db, id, cents).await;
-        // Also after an error, since a commit can succeed and its answer be lost.
-        if let Err(error) = self.invalidate(id).await {
-            // The write stands, and the library sends the invalidation again.
-            eprintln!("other instances may show the old price of {id} for now: {error}");
-        }
-        written
+        let Self { db, plain, .. } = self.clone();
+        let write = async move {
+            let written = database::set_price(&db, id, cents).await;
+            if let Some(plain) = plain
+                && let Err(error) = plain.delete(id).await
+            {
+                eprintln!("the old price of {id} may be shown until it expires: {error}");
+            }
+            written
+        };
+        self.outdated_by(id).after(write).await
     }
 
-    async fn invalidate(&self, id: i32) -> anyhow::Result<()> {
-        let db = &self.db;
-        let single = match (self.kind, &self.plain) {
-            (CacheKind::Attribute, _) => Ok(()),
-            (CacheKind::Defaults, _) => cached::product_by_default(db, id).invalidate().await,
-            (CacheKind::Limited, _) => cached::product_limited(db, id).invalidate().await,
-            (_, Some(plain)) => return Ok(plain.delete(id).await?),
-            (_, None) => return Ok(()),
-        };
-        Ok(cached::invalidate(db, id).await.and(single)?)
+    fn outdated_by(&self, id: i32) -> Invalidation {
+        let (db, outdated) = (&self.db, || cached::outdated_by(&self.db, id));
+        match self.kind {
+            CacheKind::Attribute => outdated(),
+            CacheKind::Defaults => outdated().key(cached::product_by_default(db, id)),
+            CacheKind::Limited => outdated().key(cached::product_limited(db, id)),
+            CacheKind::Plain | CacheKind::None => Invalidation::new(),
+        }
     }
 }

@@ -16,7 +16,6 @@ use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
-use tokio_util::task::TaskTracker;
 
 pub use catalogue::CacheKind;
 use catalogue::Catalogue;
@@ -78,10 +77,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
         ensure!(report.failed == 0, "warming failed: {report:?}");
     }
 
-    let (edits, stop) = (TaskTracker::new(), CancellationToken::new());
+    let stop = CancellationToken::new();
     let app = routes::router(Shop {
         catalogue,
-        edits: edits.clone(),
         prometheus,
     });
     let mut terminate = signal(SignalKind::terminate())?;
@@ -93,14 +91,9 @@ pub async fn run(options: Options) -> anyhow::Result<()> {
 
     terminate.recv().await;
     stop.cancel();
-    let drained = timeout(GRACE, async {
-        let _ = server.await;
-        edits.close();
-        edits.wait().await;
-    });
-    if drained.await.is_err() {
+    if timeout(GRACE, server).await.is_err() {
         eprintln!("requests were still open after {GRACE:?}");
     }
-    // Last, so that it covers the invalidations of those edits.
+    // Last, so that it waits for every edit and its invalidation.
     Ok(stampede_cached::shutdown(GRACE).await?)
 }

@@ -10,7 +10,6 @@ use metrics::{Gauge, gauge};
 use metrics_exporter_prometheus::PrometheusHandle;
 use serde::Serialize;
 use serde_json::{Value, json};
-use tokio_util::task::TaskTracker;
 
 use super::catalogue::Catalogue;
 use super::database::Lookup;
@@ -20,8 +19,6 @@ pub const IN_FLIGHT_METRIC: &str = "http_requests_in_flight";
 #[derive(Clone)]
 pub struct Shop {
     pub catalogue: Catalogue,
-    /// The edits in progress, which outlive their requests.
-    pub edits: TaskTracker,
     pub prometheus: PrometheusHandle,
 }
 
@@ -60,9 +57,7 @@ async fn set_price(
         let reason = "a price is a number of cents, 0 or more";
         return (StatusCode::UNPROCESSABLE_ENTITY, reason).into_response();
     }
-    let edit = async move { shop.catalogue.set_price(id, cents).await };
-    let found = shop.edits.spawn(edit).await;
-    let found = found.expect("an edit does not panic");
+    let found = shop.catalogue.set_price(id, cents).await;
     respond(found.map(|found| found.then_some(cents)))
 }
 
