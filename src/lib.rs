@@ -58,8 +58,8 @@ pub use cached_runtime::testing;
 pub use cached_runtime::{
     BatchCall, Cache, CacheBuilder, Call, Config, Credentials, Error, Handle, Health, Invalidation,
     Load, Origin, OriginStats, Outcome, Override, Removals, Source, Stats, Warm, WarmReport,
-    block_on, depends_on, health, invalidate_function, invalidate_key, invalidate_tag, shutdown,
-    stats, warm,
+    block_on, depends_on, health, invalidate_function, invalidate_key, invalidate_tag,
+    just_invalidated, shutdown, stats, warm,
 };
 
 /// Makes each snippet of the manual a test.

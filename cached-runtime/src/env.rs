@@ -1,6 +1,7 @@
 //! What an engine is given: Redis, tags, randomness, and a way to reach the other caches.
 
 use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
 use fastrand::Rng;
 use foldhash::fast::SeedableRandomState;
@@ -9,6 +10,7 @@ use tokio::sync::watch;
 
 use crate::base::Error;
 use crate::base::clock::{SharedTime, Time};
+use crate::base::policy::REPLICA_LAG;
 use crate::base::sync::Mutex;
 use crate::model::tokens::TokenRegistry;
 use crate::tier::{Audience, Listener, Notice, Tier, Unsent};
@@ -20,6 +22,8 @@ pub(crate) struct Env {
     pub(crate) writes: watch::Sender<()>,
     /// Set by `install`, with the tier if the `Config` has one.
     pub(crate) installed: OnceLock<Option<Box<dyn Tier>>>,
+    /// Set by `install` too.
+    pub(crate) replica_lag: OnceLock<Duration>,
     /// Until the coarse clock shows this time, the process is known not to have been paused.
     pub(crate) trusted_until: Arc<SharedTime>,
     pub(crate) unsent: Mutex<Unsent>,
@@ -33,6 +37,7 @@ impl Env {
         Self {
             tags: Arc::default(),
             installed: OnceLock::new(),
+            replica_lag: OnceLock::new(),
             writes: watch::Sender::new(()),
             trusted_until: Arc::new(SharedTime::new(Time::NEVER)),
             unsent: Mutex::default(),
@@ -48,6 +53,11 @@ impl Env {
 
     pub(crate) fn tier(&self) -> Option<&dyn Tier> {
         self.installed.get()?.as_deref()
+    }
+
+    #[inline]
+    pub(crate) fn replica_lag(&self) -> Duration {
+        self.replica_lag.get().copied().unwrap_or(REPLICA_LAG)
     }
 
     /// What a call must await once `trusted_until` has passed, if anything.

@@ -33,7 +33,9 @@ pub use api::expansion as __private;
 #[doc(hidden)]
 pub use api::feed as __feed;
 pub use api::handle::Handle;
-pub use api::invalidate::{depends_on, invalidate_function, invalidate_key, invalidate_tag};
+pub use api::invalidate::{
+    depends_on, invalidate_function, invalidate_key, invalidate_tag, just_invalidated,
+};
 pub use api::invalidation::Invalidation;
 #[cfg(feature = "cli")]
 #[doc(hidden)]

@@ -114,9 +114,18 @@ pub trait Deployment: Send + Sync {
         }
     }
 
-    /// The keys that match a glob pattern, sorted.
+    /// The keys that match a glob pattern, sorted. Those that hold nothing but the mark of an
+    /// invalidation are left out.
     fn keys(&self, pattern: &str) -> Vec<String> {
-        let of_master = |master: &Redis| master.query::<Vec<String>>(&["KEYS", pattern]);
+        const SCRIPT: &str = "#!lua flags=no-writes,allow-cross-slot-keys
+            local found = {}
+            for _, key in ipairs(redis.call('KEYS', ARGV[1])) do
+                local is_emptied = redis.pcall('HLEN', key) == 1 and redis.call('HEXISTS', key, 'all:invalidated') == 1
+                if not is_emptied and not string.find(key, ':#invalidated:') then found[#found + 1] = key end
+            end
+            return found";
+        let of_master =
+            |master: &Redis| master.query::<Vec<String>>(&["EVAL", SCRIPT, "0", pattern]);
         let mut keys: Vec<_> = self.masters().into_iter().flat_map(of_master).collect();
         keys.sort();
         keys

@@ -31,6 +31,8 @@ async fn forever_ends_only_by_capacity_or_an_invalidation() {
         sleep(FOREVER).await;
         assert_eq!(served(get(origin, 0).detailed()).await, (Ok(1), Source::Memory));
         get(origin, 0).invalidate().await.unwrap();
+        // Past the replica lag, or the new value would end with that.
+        sleep(ms(5000)).await;
         assert_eq!(get(origin, 0).await, Ok(2));
         herd(1000, |id| get(origin, id)).await;
     });

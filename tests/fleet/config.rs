@@ -143,6 +143,21 @@ fn a_disabled_process_bypasses_the_cache_and_still_invalidates() {
 }
 
 #[test]
+fn the_replica_lag_comes_from_the_environment() {
+    let fleet = Fleet::of(product);
+    let url = fleet.redis.url();
+    for (key, lag, ends_early) in [("on", " 25s ", true), ("off", "0", false)] {
+        let variables = [("STAMPEDE_REDIS_URL", &*url), ("STAMPEDE_REPLICA_LAG", lag)];
+        let member = fleet.member_with(environment(&variables));
+        member.invalidate(key).unwrap();
+        member.get(key);
+        let hash = format!("stampede:v1:product('{key}')");
+        let meta: String = fleet.redis.query(&["HGET", &hash, "v0:meta"]);
+        assert_eq!(meta.contains(" end="), ends_early, "{meta}");
+    }
+}
+
+#[test]
 fn with_no_redis_a_distributed_function_runs_in_process_and_says_so_once() {
     let fleet = Fleet::of(product);
     let member = fleet.member_with(environment(&[]));

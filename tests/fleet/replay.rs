@@ -193,7 +193,7 @@ fn changes_that_one_master_holds_up_do_not_keep_deleting_on_the_others() {
     std::thread::sleep(ms(2500));
     let is_stored = |key: &String| {
         let key = redis_key(key);
-        cluster.nodes()[owner(&key)].query::<bool>(&["EXISTS", &key])
+        cluster.nodes()[owner(&key)].query::<bool>(&["HEXISTS", &key, "v0:value"])
     };
     assert!(keys.iter().all(is_stored));
 

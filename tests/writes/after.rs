@@ -6,8 +6,6 @@ use tokio::time::sleep;
 
 use crate::support::*;
 
-const SECOND: Duration = Duration::from_secs(1);
-
 fn of_price(id: u32) -> Invalidation {
     Invalidation::new().key(price_key(id))
 }

@@ -96,7 +96,8 @@ fn a_single_invalidation_overtakes_a_bulk() {
     let redis = Redis::start();
     Simulated::on(&redis).run(async {
         let single = price_key(UNRELATED).invalidate().boxed();
-        let Either::Right((sent, _)) = select(keys(20_000).into_future(), single).await else {
+        // The bulk is kept, or its replay would go on meanwhile.
+        let Either::Right((sent, _bulk)) = select(keys(20_000).into_future(), single).await else {
             panic!("the bulk ended first");
         };
         sent.unwrap();

@@ -5,6 +5,9 @@
 mod after;
 mod bulk;
 mod fleet_bulk;
+mod fleet_lag;
+mod lag;
+mod replica;
 #[allow(dead_code, reason = "tests/fleet uses the rest")]
 #[path = "../fleet/support/simulated.rs"]
 mod simulated;

@@ -2,20 +2,25 @@
 
 use std::collections::HashMap;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 pub use std::time::Duration;
 
+use futures_util::future::BoxFuture;
 pub use harness::{Cluster, Deployment, Proxy, Redis, wait_until};
 pub use stampede_cached::testing::isolate;
 pub use stampede_cached::*;
 
 pub use crate::simulated::Simulated;
 
-/// Every row starts at 0.
+pub const SECOND: Duration = Duration::from_secs(1);
+
+/// Every row starts at 0. Loads read its replica, unless they are told to heed `just_invalidated`.
 #[derive(Default)]
 pub struct Table {
-    rows: Mutex<HashMap<u32, u32>>,
+    primary: Mutex<HashMap<u32, u32>>,
+    replica: Mutex<HashMap<u32, u32>>,
     reads: AtomicUsize,
+    heeds: AtomicBool,
 }
 
 pub type Db = &'static Table;
@@ -27,11 +32,28 @@ pub fn db() -> Db {
 impl Table {
     pub fn read(&self, id: u32) -> u32 {
         self.reads.fetch_add(1, Relaxed);
-        self.rows.lock().unwrap().get(&id).copied().unwrap_or(0)
+        let rows = match self.heeds.load(Relaxed) && just_invalidated() {
+            true => &self.primary,
+            false => &self.replica,
+        };
+        rows.lock().unwrap().get(&id).copied().unwrap_or(0)
     }
 
     pub fn edit(&self, id: u32) {
-        *self.rows.lock().unwrap().entry(id).or_default() += 1;
+        self.edit_primary(id);
+        self.replicate();
+    }
+
+    pub fn edit_primary(&self, id: u32) {
+        *self.primary.lock().unwrap().entry(id).or_default() += 1;
+    }
+
+    pub fn replicate(&self) {
+        (self.replica.lock().unwrap()).clone_from(&self.primary.lock().unwrap());
+    }
+
+    pub fn heed_just_invalidated(&self) {
+        self.heeds.store(true, Relaxed);
     }
 
     pub fn reads(&self) -> usize {
@@ -53,6 +75,13 @@ pub async fn offer(db: Db, id: u32) -> u32 {
     price(db, id).await
 }
 
+/// Learns its tag late.
+#[stampede_cached(name = "listing", ttl = "1h", distributed, skip(db))]
+pub async fn listing(db: Db, id: u32) -> u32 {
+    depends_on(row_tag(id));
+    db.read(id)
+}
+
 #[stampede_cached(name = "stocks", ttl = "1h", batch = ids, skip(db), handle = stock_keys)]
 pub async fn stocks(db: Db, ids: &[u32]) -> HashMap<u32, u32> {
     ids.iter().map(|id| (*id, db.read(*id))).collect()
@@ -69,6 +98,13 @@ pub fn catch_up(listener: &Simulated, speaker: &Simulated) {
         listener.run(async { marker().peek().await }).is_none()
     });
 }
+
+/// Each way to invalidate a price.
+pub const WAYS: [fn(u32) -> BoxFuture<'static, Result<(), Error>>; 3] = [
+    |id| Box::pin(price_key(id).invalidate()),
+    |id| Box::pin(invalidate_tag(row_tag(id))),
+    |_| Box::pin(invalidate_function("price")),
+];
 
 /// How many scripts the servers have run.
 pub fn scripts(redis: &dyn Deployment) -> usize {

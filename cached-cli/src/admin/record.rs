@@ -100,7 +100,8 @@ impl Record {
         fields: Vec<Field>,
         decode: impl Fn(&[u8]) -> Option<Value>,
     ) -> Option<Self> {
-        if fields.is_empty() {
+        // An invalidation leaves this field alone in the hash.
+        if fields.iter().all(|(name, ..)| name == b"all:invalidated") {
             return None;
         }
         let fields: BTreeMap<_, _> = fields

@@ -75,6 +75,7 @@ options! {
         stale_if_error: Number<Duration>,
         error_ttl: Number<Duration>,
         capacity: Number<Capacity>,
+        replica_lag: Number<Duration>,
         idle: Number<Duration>,
         max_loads: Number<u64> = "16",
         merge: Number<u64> = "500",

@@ -5,7 +5,7 @@ use serde::Serialize;
 use super::invalidation::Invalidation;
 use crate::base::Error;
 use crate::base::key::{Key, KeyWriter, Part, text};
-use crate::engine::depend_on;
+use crate::engine::{depend_on, is_just_invalidated};
 use crate::process::Process;
 
 /// Invalidates every value that carries `tag`, in every function, and overrules their running
@@ -106,6 +106,22 @@ fn without_a_name() -> Invalidation {
 /// Outside a load, and in a task that the body has spawned, it does nothing.
 pub fn depends_on(tag: impl AsRef<str>) {
     depend_on(tag.as_ref(), &Process::current().env.tags);
+}
+
+/// Whether the running load should read the primary, because a replica may still lack a write.
+///
+/// It is true if the load's key, function or `tags` were invalidated within
+/// [`replica_lag`](crate::Config::replica_lag) of its start, and in a batch if those of any id were.
+/// It knows nothing of what the body will call or give to [`depends_on`]. Outside a load, and in a
+/// task that the body has spawned, it is false.
+///
+/// ```
+/// # use cached_runtime as stampede_cached;
+/// # let (primary, replica) = ((), ());
+/// let db = if stampede_cached::just_invalidated() { &primary } else { &replica };
+/// ```
+pub fn just_invalidated() -> bool {
+    is_just_invalidated()
 }
 
 /// The parts of a key: a tuple of up to twelve, each with `Serialize`.

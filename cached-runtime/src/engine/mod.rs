@@ -9,6 +9,7 @@
 //! | `bypass` | Takes a body, and the calls that it makes, past every cache. |
 //! | `track` | Notes what a body uses. |
 //! | `change` | `set`, `peek` and the invalidations. |
+//! | `lag` | Ends a value early if its load may have read a replica that was behind. |
 //! | `forget` | What they do to memory. |
 //! | `values` | Readies and keeps a new value. |
 //! | `steering` | Overrides, and the wait after a pause. |
@@ -21,6 +22,7 @@ mod change;
 mod flight;
 mod forget;
 mod hit;
+mod lag;
 mod limits;
 mod miss;
 mod most_missed;
@@ -38,6 +40,7 @@ use std::sync::{Arc, Once};
 
 pub(crate) use bypass::{Bypass, untracked};
 pub(crate) use hit::Hit;
+pub(crate) use lag::is_just_invalidated;
 pub(crate) use miss::{
     Front, Ids, Item, Loaded, Loader, Mode, Output, RunBody, Runner, Served, Waiter, Warming,
 };
@@ -230,6 +233,7 @@ impl Engine {
             tags,
             registry: &self.env.tags,
             ttl: None,
+            replica_lag: self.replica_lag(),
             max_age: self.rule().max_age,
         }
     }

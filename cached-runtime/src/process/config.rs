@@ -52,6 +52,7 @@ impl Config {
     /// | `STAMPEDE_REDIS_CA_FILE` | [`tls_ca`](Self::tls_ca) |
     /// | `STAMPEDE_REDIS_CERT_FILE`, `STAMPEDE_REDIS_KEY_FILE` | [`tls_identity`](Self::tls_identity) |
     /// | `STAMPEDE_REDIS_SERVER_NAME` | [`tls_server_name`](Self::tls_server_name) |
+    /// | `STAMPEDE_REPLICA_LAG` | [`replica_lag`](Self::replica_lag), such as `2s`, `500ms` or `0` |
     /// | `STAMPEDE_DISABLED` | [`disabled`](Self::disabled) |
     ///
     /// # Errors
@@ -78,6 +79,12 @@ impl Config {
             variable("STAMPEDE_REDIS_PASSWORD_FILE")?.map(Into::into);
         if let Some(path) = &config.redis.connection.password_file {
             read_password(path).map_err(Error::Config)?;
+        }
+        if let Some(text) = variable("STAMPEDE_REPLICA_LAG")? {
+            config.redis.replica_lag = humantime::parse_duration(text.trim()).map_err(|_| {
+                let fix = "give a duration with its unit, such as 2s or 500ms, or 0 to turn it off";
+                Error::Config(format!("STAMPEDE_REPLICA_LAG is {text:?}; {fix}"))
+            })?;
         }
         let disabled = variable("STAMPEDE_DISABLED")?.map(|text| text.trim().to_lowercase());
         config.disabled = match disabled.as_deref() {
@@ -126,6 +133,18 @@ impl Config {
     /// spreads the reloads further. A value that Redis still holds costs no load.
     pub fn gap_window(mut self, window: Duration) -> Self {
         self.redis.gap_window = window;
+        self
+    }
+
+    /// How far behind a write the replicas that loads read may be. The default is 5 s, also with no
+    /// `Config`, and zero turns this off. The option `replica_lag` sets it for one function.
+    ///
+    /// A load that begins within this time of an invalidation may read the old row again. So its
+    /// value, and what is made from that, expires when the time is over. That costs one more load,
+    /// and only for keys that were read meanwhile. To serve no old value at all, see
+    /// [`just_invalidated`](crate::just_invalidated).
+    pub fn replica_lag(mut self, lag: Duration) -> Self {
+        self.redis.replica_lag = lag;
         self
     }
 
@@ -219,6 +238,7 @@ impl Config {
         // Before any call can read from Redis what was invalidated here.
         send_unsent(env, tier.as_deref()).await;
         env.installed.set(tier).map_err(|_| installed())?;
+        env.replica_lag.get_or_init(|| self.redis.replica_lag);
         // What is in memory was loaded while no other process's invalidation could be heard.
         if self.disabled || env.tier().is_some() {
             process.start_afresh(self.disabled);
@@ -288,6 +308,7 @@ impl fmt::Debug for Config {
             .field("prefix", &self.redis.prefix)
             .field("timeout", &self.redis.connection.timeout)
             .field("gap_window", &self.redis.gap_window)
+            .field("replica_lag", &self.redis.replica_lag)
             .field("max_value_size", &self.redis.max_value_size)
             .field("max_value_depth", &self.redis.max_value_depth)
             .field("tls_ca", &self.redis.connection.tls_ca.is_some())

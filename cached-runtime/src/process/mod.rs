@@ -25,6 +25,7 @@ pub use overrides::Override;
 use overrides::Overrides;
 pub use stats::stats;
 
+use crate::base::clock::Time;
 use crate::base::key::Key;
 use crate::base::sync::Mutex;
 use crate::base::{OnDrop, clock};
@@ -116,6 +117,8 @@ impl Process {
 
 impl Listener for Process {
     fn forget(&self, notice: &Notice, audience: Audience<'_>) {
+        // First, so that a load which finds the value gone knows why.
+        notice.note_write(&self.env.tags, clock::now());
         // Last, and also if a value's destructor panics.
         let _dependents = OnDrop::new(|| {
             notice
@@ -146,8 +149,15 @@ impl Listener for Process {
                 }
             }
             Notice::Function(name) => engines(name).for_each(|engine| engine.forget_all()),
-            // A value falls with the tokens of its tags.
+            // The tokens of its tags invalidate a value.
             Notice::Tag(_) | Notice::AllTags => {}
+        }
+    }
+
+    fn note_write(&self, notice: Option<&Notice>, time: Time) {
+        match notice {
+            Some(notice) => notice.note_write(&self.env.tags, time),
+            None => self.env.tags.note_write(None, time),
         }
     }
 

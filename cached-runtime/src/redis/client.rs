@@ -110,12 +110,23 @@ impl Client {
             None => names.hash("*"),
         };
         let mut scan = self.fleet().scan(&pattern)?;
-        // Tags, the log and probes are no keys.
-        let key = |name: &String| {
-            let key = name.strip_prefix(&names.base)?;
-            is_key(key).then(|| key.to_owned())
-        };
-        Ok(async move || Ok((scan.next().await?).map(|page| page.iter().flat_map(key).collect())))
+        Ok(async move || match scan.next().await? {
+            Some(page) => self.keys_among(page).await.map(Some),
+            None => Ok(None),
+        })
+    }
+
+    /// Tags, the log and probes are no keys, and nor is what an invalidation has left of one.
+    async fn keys_among(&self, names: Vec<String>) -> Result<Vec<String>, Fault> {
+        let (fleet, deadline) = (self.fleet(), self.router().deadline());
+        let is_hash = |name: &String| name.strip_prefix(&fleet.names.base).is_some_and(is_key);
+        let calls = Vec::from_iter(names.into_iter().filter(is_hash).map(|name| (name, "")));
+        let checks = fleet.run_each::<bool, _>(Lane::Read, &scripts::IS_EMPTIED, &calls, &deadline);
+        let mut keys = Vec::new();
+        for (is_emptied, (name, _)) in checks.await.into_iter().zip(&calls) {
+            keys.extend((!is_emptied?).then(|| name[fleet.names.base.len()..].to_owned()));
+        }
+        Ok(keys)
     }
 
     /// How far the fleet has been told of the writes of a database's feed.
@@ -129,16 +140,15 @@ impl Client {
 
     /// Whether Redis has a live token for the target, as it does once a value depends on it.
     pub async fn has_token(&self, target: &Target) -> Result<bool, Fault> {
-        let Fleet { names, router, .. } = self.fleet();
-        let exact = target.notice().hits().next();
-        let mut keys = Vec::from_iter(exact.map(|name| names.dependency(&name)));
+        let (fleet, exact) = (self.fleet(), target.notice().hits().next());
+        let mut keys = Vec::from_iter(exact.map(|name| fleet.names.dependency(&name)));
         if let Target::Tag(tag) = target {
-            keys.push(names.tag(tag));
+            keys.push(fleet.names.tag(tag));
         }
         for key in keys {
-            let (get, deadline) = (Request::new(("GET", &key)), router.deadline());
-            let read = router.exchange(Lane::Read, router.node_for(&key)?, get, &deadline);
-            let token: Option<Vec<u8>> = parse(read.await?.value)?;
+            let token = fleet
+                .get(Lane::Read, &key, &fleet.router.deadline())
+                .await?;
             if token.is_some_and(|token| !matches!(token.first(), Some(b'-' | b'!'))) {
                 return Ok(true);
             }

@@ -55,7 +55,7 @@ impl ListCheck {
     fn serves(&self, reader: &Reader<'_>) -> bool {
         let (since, _) = reader.began;
         let is_current = || match self.outcome.get() {
-            Some(Ok(Some(dependencies))) if dependencies.fell_by(since) => false,
+            Some(Ok(Some(dependencies))) if dependencies.were_invalidated_by(since) => false,
             _ => reader.registry.gap_after(self.began).is_none(),
         };
         !matches!(self.outcome.get(), Some(Err(_))) && (self.began >= since || is_current())

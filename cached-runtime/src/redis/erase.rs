@@ -132,17 +132,22 @@ impl Fleet {
 
     /// Deletes the keys and tags that are still to be deleted.
     async fn remove(&self, batch: &mut [&mut Change], deadline: &Deadline) -> Result<(), Fault> {
-        let (mut owed, mut keys) = (Vec::new(), Vec::new());
+        let (mut owed, mut calls) = (Vec::new(), Vec::new());
         for change in batch.iter_mut().filter(|c| c.stage == Stage::Owed) {
-            keys.push(self.names.target(&change.notice));
+            let mark = match change.notice {
+                Notice::Key(_) | Notice::Set(..) => "hash".into(),
+                Notice::Tag(_) => hex(self.unique()),
+                _ => String::new(),
+            };
+            calls.push((self.names.target(&change.notice), mark));
             owed.push(change);
         }
         let mut result = Ok(());
-        for (change, deleted) in owed.into_iter().zip(self.delete(keys, deadline).await) {
+        for (change, deleted) in owed.into_iter().zip(self.delete(&calls, deadline).await) {
             if deleted.is_ok() {
                 change.stage = Stage::Removed;
             }
-            result = result.and(deleted);
+            result = result.and(deleted.map(drop));
         }
         result
     }
@@ -163,6 +168,10 @@ impl Fleet {
     /// may have missed keys, and is repeated.
     async fn remove_all(&self, notice: &Notice) -> Result<bool, Fault> {
         let (pattern, mut found) = (&self.names.target(notice), false);
+        let mark = [(self.names.wide_mark(notice), hex(self.unique()))];
+        self.delete(&mark, &self.router.deadline())
+            .await
+            .remove(0)?;
         for _ in 0..3 {
             if self.router.routes_hold().await? {
                 // A key that migrates may slip past one scan, but is at rest for the next.
@@ -178,19 +187,26 @@ impl Fleet {
         Err(Fault::Refused("that its slots keep moving".into()))
     }
 
-    async fn delete(&self, keys: Vec<String>, deadline: &Deadline) -> Vec<Result<(), Fault>> {
-        let calls: Vec<_> = keys.into_iter().map(|key| (key, "")).collect();
-        self.run_each(Lane::Change, &scripts::ERASE, &calls, deadline)
+    /// Each key comes with the mark to leave, as `erase.lua` takes it, and gives `false` if it held
+    /// only a mark.
+    async fn delete(
+        &self,
+        calls: &[(String, String)],
+        deadline: &Deadline,
+    ) -> Vec<Result<bool, Fault>> {
+        self.run_each(Lane::Change, &scripts::ERASE, calls, deadline)
             .await
     }
 
     async fn delete_all(&self, pattern: &str) -> Result<bool, Fault> {
         let (mut scan, mut found) = (self.scan(pattern)?, false);
         while let Some(keys) = scan.next().await? {
-            found |= !keys.is_empty();
             for keys in keys.chunks(BATCH) {
-                let deleted = self.delete(keys.into(), &self.router.deadline()).await;
-                deleted.into_iter().collect::<Result<(), _>>()?;
+                let calls = Vec::from_iter(keys.iter().map(|key| (key.clone(), String::new())));
+                let deleted = self.delete(&calls, &self.router.deadline()).await;
+                for was_there in deleted {
+                    found |= was_there?;
+                }
             }
         }
         Ok(found)

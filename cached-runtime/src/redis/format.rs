@@ -46,6 +46,11 @@ impl Names {
         format!("{}#deps:{}", self.base, hex(id))
     }
 
+    /// The key of the mark that a wide notice leaves.
+    pub(super) fn wide_mark(&self, notice: &Notice) -> String {
+        format!("{}#invalidated:{}", self.base, notice_fields(notice).1)
+    }
+
     pub(super) fn origin(&self, name: &str) -> String {
         format!("{}#origin:{}", self.base, text::name(name))
     }
@@ -127,27 +132,37 @@ fn digest<'a>(texts: impl IntoIterator<Item = &'a str>) -> String {
     for text in texts {
         hasher.update(format!("{}:{text}", text.len()));
     }
-    hasher.finalize()[..16]
-        .iter()
-        .map(|byte| format!("{byte:02x}"))
-        .collect()
+    let digest = hasher.finalize();
+    let first = digest.first_chunk().expect("SHA-256 has 32 bytes");
+    format!("{:032x}", u128::from_be_bytes(*first))
+}
+
+/// The time in the mark that an invalidation has left: in a hash's field, or as a token.
+pub(super) fn marked_at(mark: &[u8]) -> Option<u64> {
+    str::from_utf8(mark).ok()?.split_once('@')?.1.parse().ok()
 }
 
 /// The tags of a load and the tokens that they had before it.
-#[derive(Clone, PartialEq, Eq)]
-pub(super) struct Stamp(pub(super) String);
+pub(super) struct Stamp {
+    pub(super) text: String,
+    /// For each tag, when the invalidation came that made its token.
+    pub(super) marks: Vec<Option<u64>>,
+}
 
 impl Stamp {
     pub(super) const UNTAGGED: &str = "-";
 
     pub(super) fn new(tags: &[String], tokens: &[String]) -> Self {
+        let marks = tokens.iter().map(|token| marked_at(token.as_bytes()));
+        let marks = marks.collect();
         let [tags, tokens] = [tags, tokens].map(|texts| digest(texts.iter().map(String::as_str)));
-        Self(format!("{}.{tokens}", &tags[..8]))
+        let text = format!("{}.{tokens}", &tags[..8]);
+        Self { text, marks }
     }
 
     /// Whether `other` is of the same tags, whatever their tokens.
     pub(super) fn has_tags_of(&self, other: &str) -> bool {
-        self.0.split('.').next() == other.split('.').next()
+        self.text.split('.').next() == other.split('.').next()
     }
 }
 

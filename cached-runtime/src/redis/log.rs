@@ -10,6 +10,7 @@ use super::format::{millis, parse_notice};
 use super::net::{Address, Connection, Deadline, Fault, Lane, Request, parse};
 use super::threads::say;
 use super::{Fleet, overrides, scripts};
+use crate::base::clock::{self, Time};
 use crate::tier::{FleetOverride, Notice};
 
 /// How long a read blocks, which makes it a heartbeat too.
@@ -60,6 +61,38 @@ fn notice_in(mut fields: Fields) -> Option<(Notice, String)> {
 }
 
 impl Fleet {
+    /// The last notices and their times, oldest first: a page, and more while they are within `lag`.
+    /// `None` stands for those that were not read.
+    pub(super) async fn recent_notices(
+        &self,
+        lag: Duration,
+    ) -> Result<Vec<(Option<Notice>, Time)>, Fault> {
+        const PAGE: usize = 1000;
+        const MOST: usize = 50 * PAGE;
+        let (key, mut from, mut recent) = (self.names.log(), "+".to_owned(), Vec::new());
+        loop {
+            let read = Request::new(("XREVRANGE", &key, &from, "-", "COUNT", PAGE));
+            let (node, deadline) = (self.router.node_for(&key)?, self.router.deadline());
+            let reply = self
+                .router
+                .exchange(Lane::Read, node, read, &deadline)
+                .await?;
+            let (ours, theirs) = (clock::now(), reply.link.clock.latest());
+            let entries: Entries = parse(reply.value)?;
+            let (is_last, mut age) = (entries.len() < PAGE, Duration::ZERO);
+            for (id, fields) in entries {
+                age = Duration::from_millis(theirs.saturating_sub(written_at(&fields)));
+                from = format!("({id}");
+                recent.extend(notice_in(fields).map(|(notice, _)| (Some(notice), ours - age)));
+            }
+            if is_last || age >= lag || recent.len() >= MOST {
+                recent.extend((!is_last).then_some((None, ours - age)));
+                recent.reverse();
+                return Ok(recent);
+            }
+        }
+    }
+
     /// The other processes' notices that this one has yet to apply. `None` if it cannot tell.
     pub(super) async fn unheard(&self, deadline: &Deadline) -> Result<Option<Vec<Notice>>, Fault> {
         const MOST: usize = 1000;

@@ -3,7 +3,7 @@
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use futures_util::future::BoxFuture;
+use futures_util::future::{BoxFuture, join};
 use tokio::sync::Semaphore;
 
 use super::backlog::{Change, Stage};
@@ -56,9 +56,18 @@ impl RedisTier {
                 "Redis denied access: {cause}; check the URL and the user's ACL"
             )));
         }
-        // The log's reader does this too, but not before the first call.
-        if let (Ok(overrides), Some(listener)) = (fleet.0.overrides().await, listener.upgrade()) {
-            listener.follow(overrides);
+        let (overrides, recent) = (
+            fleet.0.overrides(),
+            fleet.0.recent_notices(settings.replica_lag),
+        );
+        if let ((overrides, recent), Some(listener)) =
+            (join(overrides, recent).await, listener.upgrade())
+        {
+            // The log's reader does this too, but not before the first call.
+            overrides.into_iter().for_each(|it| listener.follow(it));
+            for (notice, time) in recent.unwrap_or_default() {
+                listener.note_write(notice.as_ref(), time);
+            }
         }
         let (redis, prefix) = (fleet.0.router.dialer.describe(), &settings.prefix);
         tracing::info!(

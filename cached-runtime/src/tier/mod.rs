@@ -17,6 +17,7 @@ pub use settings::Settings;
 pub(crate) use unsent::Unsent;
 
 use crate::base::Error;
+use crate::base::clock::Time;
 use crate::base::key::Key;
 use crate::model::Counters;
 use crate::model::Entry;
@@ -64,6 +65,9 @@ pub(crate) trait Listener: Send + Sync {
     /// Drops what the notice names, and what was made from that.
     fn forget(&self, notice: &Notice, audience: Audience<'_>);
 
+    /// Notes a write from before this process followed the log. `None` stands for any notice.
+    fn note_write(&self, notice: Option<&Notice>, time: Time);
+
     /// Whether the function with this escaped name is known here, and keeps no values in the tier.
     fn is_unshared(&self, function: &str) -> bool;
 
@@ -94,6 +98,7 @@ pub(crate) struct KeyContext<'a> {
     pub(crate) registry: &'a Arc<TokenRegistry>,
     /// The ttl of the value to come, where each call brings its own.
     pub(crate) ttl: Option<Duration>,
+    pub(crate) replica_lag: Duration,
     /// No older value will do, by an override.
     pub(crate) max_age: Option<Duration>,
 }

@@ -1,5 +1,6 @@
+use crate::base::clock::Time;
 use crate::model::spec::{Spec, family_of};
-use crate::model::tokens::{Kind, Name};
+use crate::model::tokens::{Kind, Name, TokenRegistry};
 
 /// Something that every process must forget.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -55,6 +56,12 @@ impl Notice {
             Self::Refreshed(key) | Self::Value(key, _) => spec.label == split_key(key).0,
             _ => true,
         }
+    }
+
+    /// Notes that its write came no later than `time`, which is when the replica lag starts.
+    pub(crate) fn note_write(&self, registry: &TokenRegistry, time: Time) {
+        self.hits()
+            .for_each(|name| registry.note_write(Some(&name), time));
     }
 
     /// The names that it invalidates. The exact one is first, which widening relies on.

@@ -1,6 +1,7 @@
 use std::time::Duration;
 
 use crate::base::Error;
+use crate::base::policy::REPLICA_LAG;
 
 /// What a `Config` says of Redis.
 #[derive(Clone)]
@@ -13,6 +14,7 @@ pub struct Settings {
     pub max_value_size: usize,
     pub(crate) max_value_depth: usize,
     pub(crate) gap_window: Duration,
+    pub(crate) replica_lag: Duration,
 }
 
 impl Default for Settings {
@@ -23,6 +25,7 @@ impl Default for Settings {
             max_value_size: 16 << 20,
             max_value_depth: 128,
             gap_window: Duration::from_secs(60),
+            replica_lag: REPLICA_LAG,
         }
     }
 }

@@ -40,21 +40,17 @@ fn while_an_invalidation_awaits_replay_its_process_takes_no_dependent_from_redis
     let (cluster, db) = (harness::Cluster::start(), Db::new());
     let [loader, writer, witness] = [(); 3].map(|()| Simulated::on(&cluster));
     let peek = |process: &Simulated, id| process.run(async { offer(db, id).peek().await });
-    // An invalidation whose own key is on a dead master does not get as far as the tokens. This
-    // master has neither of the two that all offers share.
+    // The scan cannot finish while a master is dead, so the invalidation does not get as far as the
+    // tokens. This master has neither of the two that all offers share.
     (0..100).for_each(|id| _ = offer_in(&loader, db, id));
     cluster.nodes()[2].kill();
     wait_until("the writer has noticed", || {
         writer.run(async { stampede_cached::health() }).redis == Some(false)
     });
 
-    let is_owed = |id: &u32| {
-        writer
-            .run(async { price(db, *id).invalidate().await })
-            .is_err()
-    };
-    let still_in_redis = |id: &u32| peek(&witness, *id).is_some();
-    let owed = Vec::from_iter((0..100).filter(is_owed).filter(still_in_redis));
+    let sent = writer.run(async { price(db, 0).invalidate_all().await });
+    assert!(sent.is_err());
+    let owed = Vec::from_iter((0..100).filter(|id| peek(&witness, *id).is_some()));
     assert!(!owed.is_empty());
     assert!(owed.into_iter().all(|id| peek(&writer, id).is_none()));
 }

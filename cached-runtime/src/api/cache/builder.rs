@@ -89,6 +89,8 @@ where
         error_ttl: Duration;
         /// A value that nobody has read for this long leaves memory, up to a quarter later.
         idle: Duration;
+        /// Replaces [`Config::replica_lag`](crate::Config::replica_lag) for this cache. Zero turns it off.
+        replica_lag: Duration;
         /// The most loads at work at once in this process.
         max_loads: usize;
         /// Raise it when the meaning of the values changes.

@@ -41,6 +41,8 @@ pub(crate) struct Policy {
     pub(crate) stale: Duration,
     pub(crate) stale_if_error: Duration,
     pub(crate) error_ttl: Duration,
+    /// `None` takes the process's.
+    pub(crate) replica_lag: Option<Duration>,
     pub(crate) distributed: bool,
     pub(crate) lease: Duration,
     pub(crate) wait_timeout: Duration,
@@ -99,6 +101,9 @@ pub(crate) fn provisional_ttl(in_a_row: u8) -> Option<Duration> {
     let doubled = Duration::from_secs(1 << in_a_row.checked_sub(1)?.min(4));
     Some(doubled.min(LONGEST_PROVISIONAL))
 }
+
+/// The default of `replica_lag`.
+pub(crate) const REPLICA_LAG: Duration = Duration::from_secs(5);
 
 pub(crate) const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 pub(crate) const LONGEST_BACKOFF: Duration = Duration::from_secs(10);

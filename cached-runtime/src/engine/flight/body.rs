@@ -76,6 +76,8 @@ pub(crate) struct BodyKind {
     pub(crate) is_inline: bool,
     /// It runs for the ids of several calls.
     pub(crate) is_merged: bool,
+    /// It began within the replica lag of an invalidation of one of its keys.
+    pub(crate) is_just_invalidated: bool,
 }
 
 /// A body holds its permit, except while it awaits a cached call, which may need that very permit.

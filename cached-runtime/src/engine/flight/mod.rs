@@ -118,9 +118,9 @@ impl Flight {
     }
 
     /// Whether its body has used something that has been invalidated since.
-    pub(super) fn has_fallen(&self, registry: &TokenRegistry) -> bool {
+    pub(super) fn has_outdated_input(&self, registry: &TokenRegistry) -> bool {
         Moment::now() > self.moment
-            && (self.body()).is_some_and(|body| body.recording.lock().has_fallen(registry))
+            && (self.body()).is_some_and(|body| body.recording.lock().has_outdated_input(registry))
     }
 
     pub(super) fn note_held(&self) {

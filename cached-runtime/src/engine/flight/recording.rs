@@ -167,7 +167,7 @@ impl Recording {
     }
 
     /// Whether something that the body has used has been invalidated since.
-    pub(crate) fn has_fallen(&mut self, registry: &TokenRegistry) -> bool {
+    pub(crate) fn has_outdated_input(&mut self, registry: &TokenRegistry) -> bool {
         let now = Moment::now();
         let Some(resolved) = (now > self.began).then(|| self.resolve(registry)).flatten() else {
             return false;

@@ -397,6 +397,7 @@ impl Driver {
             blocks: self.blocks,
             is_inline: self.is_inline,
             is_merged: self.is_merged,
+            is_just_invalidated: false,
         };
         let extra_load = self.role.as_mut().and_then(|role| role.extra_load.take());
         let permit = self.permit.take();

@@ -112,7 +112,7 @@ impl Engine {
 
     /// Detaches a flight if its load has used something that has been invalidated since.
     pub(super) fn detach_if_invalid(&self, flight: &Flight) -> bool {
-        let is_invalid = flight.has_fallen(&self.env.tags);
+        let is_invalid = flight.has_outdated_input(&self.env.tags);
         if is_invalid {
             let mut locked = self.store.lock(&flight.key);
             locked.state().flights.detach_one(flight);
@@ -233,7 +233,11 @@ impl Engine {
     fn remember(&self, locked: &mut Locked<'_>, flight: &Flight, failure: &Failure) {
         let policy = &self.spec.policy;
         if !policy.error_ttl.is_zero() && !matches!(failure, Failure::Panic(_)) {
-            let (state, until) = (locked.state(), clock::now() + policy.error_ttl);
+            // "Not found" may be what a replica says of a row that has just been added.
+            let until = (clock::now() + policy.error_ttl)
+                .min(self.end_by_own_names(flight, flight.opened))
+                .min(self.end_by_dependencies(failure.dependencies(), flight.opened));
+            let state = locked.state();
             let kept = Kept {
                 key: flight.key.clone(),
                 failure: failure.clone(),

@@ -10,7 +10,7 @@ use smallvec::SmallVec;
 
 use super::attempt::{Attempt, Attempts, Outcome};
 use super::front::{Item, Loaded, RunBody};
-use crate::base::clock;
+use crate::base::clock::{self, Time};
 use crate::base::sync::{Sleep, sleep};
 use crate::engine::flight::{BodyKind, Failure, Flight, RunningBody, SharedError};
 use crate::engine::limits::{ExtraLoad, Permit, Report};
@@ -38,14 +38,17 @@ impl Run {
         attempts: Attempts,
         permit: Option<Permit>,
         extra_load: Option<ExtraLoad>,
-        kind: BodyKind,
+        mut kind: BodyKind,
     ) -> Self {
         let cause = match extra_load {
             Some(_) => Cause::Overdue,
             None => attempts[0].flight.cause,
         };
         let span = tracing::info_span!("cache.load", function = &*engine.spec.name, ?cause);
-        let body = RunningBody::new(clock::now(), permit, kind, span);
+        let started = clock::now();
+        let ends_early = |it: &Attempt| engine.end_by_own_names(&it.flight, started) != Time::NEVER;
+        kind.is_just_invalidated = attempts.iter().any(ends_early);
+        let body = RunningBody::new(started, permit, kind, span);
         let mut items = SmallVec::with_capacity(attempts.len());
         for attempt in &attempts {
             attempt.flight.set_body(&body);
@@ -133,6 +136,7 @@ impl Run {
             if output.has_extra_ids {
                 engine.warn_of_extra_ids();
             }
+            let lag_end = engine.end_by_dependencies(&dependencies, body.started);
             let mut outcomes = Outcomes::with_capacity(self.attempts.len());
             for (mut entry, attempt) in output.values.into_iter().zip(&self.attempts) {
                 let Flight { key, moment, .. } = &*attempt.flight;
@@ -140,6 +144,8 @@ impl Run {
                 entry.meta_mut().set_dependencies(dependencies);
                 let (entry, born) = (attempt.label(entry), body.started + took);
                 let value = engine.measure(entry, attempt.item.ttl, born, took);
+                let own_end = engine.end_by_own_names(&attempt.flight, body.started);
+                value.0.meta().end_by(lag_end.min(own_end));
                 let is_absent = |is_none: fn(_) -> bool| is_none(value.0.erased());
                 outcomes.push(match engine.spec.hooks.is_none {
                     Some(is_none) if output.has_extra_ids && is_absent(is_none) => {

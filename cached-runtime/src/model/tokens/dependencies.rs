@@ -137,7 +137,7 @@ impl Dependencies {
     }
 
     /// Whether one of them had been invalidated by this moment.
-    pub(crate) fn fell_by(&self, moment: Moment) -> bool {
+    pub(crate) fn were_invalidated_by(&self, moment: Moment) -> bool {
         !self.hold() && self.tokens().any(|token| token.died() <= moment)
     }
 

@@ -147,7 +147,6 @@ impl TokenRegistry {
     }
 
     /// Notes the time of a write that invalidates `name`, or with `None` may have invalidated any.
-    #[allow(dead_code)]
     pub(crate) fn note_write(&self, name: Option<&Name>, time: Time) {
         self.last_write.raise_to(time);
         match name.map(|name| self.shard(name)) {
@@ -159,7 +158,6 @@ impl TokenRegistry {
     /// The first write after `time` that invalidated one of the names. Most often there has been no
     /// write at all, and then they are not made.
     #[inline]
-    #[allow(dead_code)]
     pub(crate) fn first_write_after<I: Iterator<Item = Name>>(
         &self,
         time: Time,

@@ -89,7 +89,7 @@ local function settle()
   local last = 0
   for _, field in ipairs(redis.call('HKEYS', key)) do
     local kind = string.match(field, ':(%a+)')
-    local grace = ({meta = 0, failed = 0, unshared = 0, lease = LEASE_GRACE, extra = LEASE_GRACE})[kind or '']
+    local grace = ({meta = 0, failed = 0, unshared = 0, invalidated = 0, lease = LEASE_GRACE, extra = LEASE_GRACE})[kind or '']
     local ends = grace and tonumber(string.match(redis.call('HGET', key, field), '^(%d+) '))
     if ends and ends < 2^50 then last = math.max(last, ends + grace) end
   end

@@ -8,10 +8,14 @@ local awaited, outdated = tonumber(ARGV[10]), tonumber(ARGV[11])
 local owner, holder, stamp = ARGV[12], ARGV[13], ARGV[14]
 local lease_time, patience = tonumber(ARGV[15]), tonumber(ARGV[16])
 local witness, variant_life = ARGV[17], tonumber(ARGV[18])
+-- The start number of the first load that the caller has waited for, or 0.
+local waited_for = tonumber(ARGV[19]) or 0
 
 local meta, value, dependencies = false, false, false
+local wide_marks = {}
 local function reply(verdict, start, span, text)
-  return {verdict, now, damaged, start or 0, span or 0, text or '', meta, value, dependencies}
+  local mark = verdict ~= 'value' and redis.call('HGET', key, 'all:invalidated')
+  return {verdict, now, damaged, start or 0, span or 0, text or '', meta, value, dependencies, mark, wide_marks}
 end
 
 -- The hash belongs to the first variant that loads. The others have hashes of their own, named after
@@ -36,7 +40,9 @@ for _, seat in ipairs(claim == 'force' and {} or {'', '2'}) do
     break
   elseif entry.id and not listed(foreign, entry.id) then
     local early_end = tonumber(string.match(entry.text, ' end=(%d+)')) or math.huge
-    local usable = now + 1 < math.min(entry.expires + stale, early_end) and now - entry.born < younger_than
+    -- A load that has outlasted its early end still answers those who waited for it.
+    local was_awaited = waited_for > 0 and seat == '' and early_end < math.huge and waited_for <= (tonumber(get('landed')) or 0)
+    local usable = (was_awaited or now + 1 < math.min(entry.expires + stale, early_end)) and now - entry.born < younger_than
     if usable or (wants_expired and not meta and now < entry.keep) then
       -- Of a value that is too large for this reply, its size.
       local size = redis.call('HSTRLEN', key, version .. 'value' .. seat)
@@ -82,4 +88,11 @@ write_lease(which, {
   rest = string.format('%d %d %s', now, count, holder),
 })
 settle()
+-- Any further arguments are the keys of marks. They are not declared, so that a server which keeps
+-- scripts to one key refuses only this read, and leaves it to the caller.
+for place = 20, #ARGV do
+  local mark = redis.pcall('GET', ARGV[place])
+  if type(mark) == 'table' then break end
+  table.insert(wide_marks, mark or '')
+end
 return reply('lease', start, 0, token)

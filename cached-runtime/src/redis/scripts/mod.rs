@@ -28,7 +28,8 @@ impl BulkScript {
 }
 
 macro_rules! scripts {
-    ($($name:ident: $kind:ident = $($file:literal),+;)*) => {$(
+    ($($(#[$attribute:meta])* $name:ident: $kind:ident = $($file:literal),+;)*) => {$(
+        $(#[$attribute])*
         pub(super) static $name: LazyLock<$kind> =
             LazyLock::new(|| $kind::new(concat!($(include_str!($file)),+)));
     )*};
@@ -41,6 +42,8 @@ scripts! {
     RELEASE: Script = "hash.lua", "release.lua";
     ERASE: BulkScript = "erase.lua";
     ERASE_VALUE: Script = "hash.lua", "erase_value.lua";
+    #[cfg(feature = "cli")]
+    IS_EMPTIED: BulkScript = "is_emptied.lua";
     TAG: Script = "tag.lua";
     SHARE: Script = "share.lua";
     TAKE: BulkScript = "take.lua";

@@ -10,7 +10,7 @@ use super::read::Found;
 use super::{Grant, Session, Waiting};
 use crate::base::clock::{self, Time};
 use crate::model::tokens::Moment;
-use crate::redis::format::{hex, millis, variant_hash};
+use crate::redis::format::{hex, marked_at, millis, variant_hash};
 use crate::redis::lease::Lease;
 use crate::redis::net::{Deadline, Fault, LARGE, Request, Timing, parse};
 use crate::redis::scripts;
@@ -22,8 +22,21 @@ const SAFETY_POLL: Duration = Duration::from_secs(1);
 const MOST_POLLS: u32 = 1000;
 
 /// What `look.lua` answers: its verdict, the time, whether it found damage, a start number, a span,
-/// a token or a held lease, and a value's `meta`, its bytes or size, and its `deps`.
-type Reply = (String, u64, bool, u64, u64, Vec<u8>, Field, Value, Field);
+/// a token or a held lease, a value's `meta`, its bytes or size and its `deps`, the hash's mark, and
+/// the wide marks.
+type Reply = (
+    String,
+    u64,
+    bool,
+    u64,
+    u64,
+    Vec<u8>,
+    Field,
+    Value,
+    Field,
+    Field,
+    Vec<Vec<u8>>,
+);
 type Field = Option<Vec<u8>>;
 
 impl Session {
@@ -86,9 +99,12 @@ impl Session {
         for _ in 0..MOST_ROUNDS {
             let lease = Lease::new(&self.fleet, &self.hash, &self.fields);
             let term = self.fleet.leases.term(self.spec.policy.lease);
-            let ((verdict, now, damaged, start, span, text, meta, value, dependencies), timing) =
-                self.run_look(want, (&lease, term), outdated, deadline)
-                    .await?;
+            let look = self.run_look(want, (&lease, term), outdated, deadline);
+            let (reply, timing) = look.await?;
+            let (verdict, now, damaged, start, span, text, meta, value, dependencies, mark, wide) =
+                reply;
+            // After a clash, the variant's own hash has none.
+            self.mark = mark.and_then(|mark| marked_at(&mark)).or(self.mark);
             let heard = clock::now();
             let sent = heard - timing.sent.elapsed();
             let span = Duration::from_millis(span);
@@ -130,7 +146,8 @@ impl Session {
                 ("value", None) => continue,
                 (_, expired) => self.expired = self.expired.take().or(expired),
             }
-            if self.grant.is_some() {
+            if let Some(grant) = &self.grant {
+                self.note_marks(wide, grant.at, deadline).await;
                 self.subscription = None;
                 return Ok(Answer::Lease);
             }
@@ -221,6 +238,8 @@ impl Session {
             (lease.owner(), self.fleet.member(), self.stamp_text()),
             (millis(term), millis(policy.wait_timeout).max(1)),
             (self.witness.as_deref().unwrap_or(""), self.token_life()),
+            self.waiting.as_ref().map_or(0, |waiting| waiting.start),
+            (!self.fleet.router.is_cluster()).then(|| self.wide_mark_keys()),
         );
         let (router, request) = (
             &self.fleet.router,

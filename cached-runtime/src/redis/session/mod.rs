@@ -1,6 +1,7 @@
 //! One flight's side of the protocol: `look` reads or takes the lease, and `write` ends it.
 
 mod look;
+mod marks;
 mod overtaken;
 mod read;
 mod write;
@@ -41,6 +42,9 @@ pub(super) struct Session {
     /// That of the value to come, before jitter.
     ttl: Duration,
     max_age: Duration,
+    replica_lag: Duration,
+    /// When the key was last invalidated, by a mark in its hash.
+    mark: Option<u64>,
     tags: Vec<String>,
     /// The same tags' tokens in this process, which die when an invalidation is heard of.
     local_tags: Tags,
@@ -93,6 +97,8 @@ impl Session {
                 .text_after(&[&fleet.names.base, &context.spec.label]),
             witness: context.key.witness().map(witness_text),
             fields: fields_of(context.spec.policy.version),
+            replica_lag: context.replica_lag,
+            mark: None,
             tags: context.tags.names().map(String::from).collect(),
             local_tags: context.tags.clone(),
             registry: context.registry.clone(),
@@ -127,7 +133,7 @@ impl Session {
     fn stamp_text(&self) -> &str {
         self.stamp
             .as_ref()
-            .map_or(Stamp::UNTAGGED, |stamp| &stamp.0)
+            .map_or(Stamp::UNTAGGED, |stamp| &stamp.text)
     }
 
     /// Milliseconds that outlast a load and its value, whatever jitter draws.

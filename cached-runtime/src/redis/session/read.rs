@@ -155,7 +155,7 @@ impl Session {
         if !self
             .stamp
             .as_ref()
-            .is_some_and(|ours| ours.has_tags_of(theirs) && ours.0 != theirs)
+            .is_some_and(|ours| ours.has_tags_of(theirs) && ours.text != theirs)
         {
             return Ok(false);
         }

@@ -12,6 +12,9 @@ use crate::redis::net::{Deadline, Fault, LARGE, Lane};
 use crate::redis::scripts;
 use crate::tier::{Claim, Commit, Release, Want};
 
+/// A value with an early end stays in Redis at least this long, so that its waiters can fetch it.
+const TIME_TO_COLLECT: Duration = Duration::from_secs(2);
+
 impl Session {
     /// `None`, and counted, for a value that Redis cannot hold.
     pub(in crate::redis) fn encode(&self, entry: &Entry) -> Option<Encoded> {
@@ -86,10 +89,12 @@ impl Session {
         // Counted from the grant, so that a commit which is slow to arrive gains no life.
         let (granted, heard) = grant.at;
         let born = granted + millis(life.born - heard);
-        let (ttl, grace) = life_in_redis(life.fresh_until() - life.born, self.spec.policy.grace());
+        let (ttl, mut grace) =
+            life_in_redis(life.fresh_until() - life.born, self.spec.policy.grace());
         let mut last_words = format!("{} fields={}", self.stamp_text(), hex(fields));
         if life.end != Time::NEVER {
             last_words += &format!(" end={}", born + millis(life.end - life.born));
+            grace = grace.max(millis(TIME_TO_COLLECT).saturating_sub(ttl));
         }
         if let Some(witness) = &self.witness {
             last_words += &format!(" witness={witness}");
@@ -106,17 +111,9 @@ impl Session {
             (hex(id), born, ttl, grace),
             (load_time.as_micros() as u64, last_words, bytes, listed),
         );
-        let stored = self
-            .fleet
-            .router
-            .run(
-                Lane::Commit,
-                &scripts::COMMIT,
-                &self.hash,
-                arguments,
-                deadline,
-            )
-            .await;
+        let (router, script) = (&self.fleet.router, &scripts::COMMIT);
+        let commit = router.run(Lane::Commit, script, &self.hash, arguments, deadline);
+        let stored = commit.await;
         match stored {
             Ok(_) => grant.lease.forget(),
             // The commit may still be on its way, and a release must not overtake it.

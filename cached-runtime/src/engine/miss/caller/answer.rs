@@ -65,7 +65,7 @@ impl Waiter {
             Ending::Value(entry, source) => {
                 // It can have expired before the caller came if the process was paused, or Redis slow.
                 let is_too_old = self.since > policy.served_until(entry.meta().life())
-                    || entry.meta().dependencies().fell_by(self.moment);
+                    || entry.meta().dependencies().were_invalidated_by(self.moment);
                 let fit = if is_too_old { Fit::TooOld } else { Fit::Fits };
                 let is_loaded = *source == Source::Loaded;
                 take(
@@ -85,7 +85,7 @@ impl Waiter {
                     || !front.can_load() || self.since.elapsed() >= policy.wait_timeout;
                 let fit = match wait.is_opener {
                     true => Fit::Fits,
-                    false if failure.dependencies().fell_by(self.moment) => Fit::TooOld,
+                    false if failure.dependencies().were_invalidated_by(self.moment) => Fit::TooOld,
                     false if failure.is_shared() => Fit::Fits,
                     false if self.engine.spec.copies_errors() && takes_any_copy() => Fit::Fits,
                     false => Fit::Unshared,

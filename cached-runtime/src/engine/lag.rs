@@ -1,0 +1,57 @@
+//! Keeps a lagging replica from undoing an invalidation.
+//!
+//! A load that begins soon after a write may read a replica that lacks it. Its value is served, but
+//! only until the replica must have caught up. The times of recent writes are in the token registry:
+//! every notice adds one, and so does a mark that a lease finds in Redis before the notice arrives.
+
+use std::time::Duration;
+
+use super::Engine;
+use super::flight::{Flight, RunningBody};
+use crate::base::clock::Time;
+use crate::model::tokens::{Dependencies, Name};
+
+/// Processes hear of a write at slightly different times. Without this margin, the load that follows
+/// one process's end could count as too early in another, and cause a third.
+const FLEET_MARGIN: Duration = Duration::from_millis(50);
+
+/// Whether the body that this thread is polling began within the replica lag of a write.
+pub(crate) fn is_just_invalidated() -> bool {
+    RunningBody::with_current(|body| body.kind.is_just_invalidated).unwrap_or(false)
+}
+
+impl Engine {
+    pub(super) fn replica_lag(&self) -> Duration {
+        (self.spec.policy.replica_lag).unwrap_or_else(|| self.env.replica_lag())
+    }
+
+    /// When the result of a load that `began` then must end, because its key, function or `tags` were
+    /// invalidated shortly before, or since. Else [`Time::NEVER`].
+    #[inline]
+    pub(super) fn end_by_own_names(&self, flight: &Flight, began: Time) -> Time {
+        let tags = flight.tags.tokens().iter().map(|token| token.name.clone());
+        self.end_after_lag(began, || self.spec.names(&flight.key).chain(tags))
+    }
+
+    /// The same for what the load turned out to depend on.
+    #[inline]
+    pub(super) fn end_by_dependencies(&self, dependencies: &Dependencies, began: Time) -> Time {
+        let names = dependencies.tokens().map(|token| token.name.clone());
+        self.end_after_lag(began, || names)
+    }
+
+    #[inline]
+    fn end_after_lag<I: Iterator<Item = Name>>(
+        &self,
+        began: Time,
+        names: impl FnOnce() -> I,
+    ) -> Time {
+        let lag = self.replica_lag();
+        let write = (!lag.is_zero()).then(|| self.env.tags.first_write_after(began - lag, names));
+        match (write.flatten(), self.env.tier()) {
+            (None, _) => Time::NEVER,
+            (Some(write), None) => write + lag,
+            (Some(write), Some(_)) => write + lag + FLEET_MARGIN,
+        }
+    }
+}
