@@ -192,7 +192,7 @@ fn levels(inner: Front, outer: Front) -> (Db, Inner, Level) {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_stored_value_falls_with_one_that_it_loaded_or_hit_and_others_stay() {
+async fn a_stored_value_is_invalidated_with_one_that_it_loaded_or_hit_and_others_stay() {
     for case @ (inner, outer, removal) in cases() {
         for is_hit in [false, true] {
             let _caches = isolate();
@@ -217,7 +217,7 @@ async fn a_stored_value_falls_with_one_that_it_loaded_or_hit_and_others_stay() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_running_load_falls_and_a_later_call_does_not_get_its_result() {
+async fn a_running_load_is_invalidated_and_a_later_call_does_not_get_its_result() {
     for case @ (inner, outer, removal) in cases() {
         for point in ["row", "page"] {
             let _caches = isolate();

@@ -14,7 +14,8 @@ async fn search(db: Db) -> u32 {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_late_tag_counts_from_the_start_and_calls_that_joined_after_it_fell_load_once_more() {
+async fn a_late_tag_counts_from_the_start_and_calls_that_joined_after_its_invalidation_load_once_more()
+ {
     let (_caches, db) = (isolate(), Db::new());
     db.hold_next("search");
     let early = [tokio::spawn(search(db)), tokio::spawn(search(db))];
@@ -56,7 +57,7 @@ async fn a_load_stands_if_what_it_reads_was_invalidated_before_it_read_it() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_load_that_read_a_value_before_and_after_its_invalidation_falls() {
+async fn a_load_that_read_a_value_before_and_after_its_invalidation_is_not_kept() {
     #[stampede_cached(ttl = "1h", skip(db))]
     async fn twice(db: Db) -> (u32, u32) {
         let first = rate(db, 1).await;
@@ -77,7 +78,7 @@ async fn a_load_that_read_a_value_before_and_after_its_invalidation_falls() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_background_refresh_records_anew_and_falls_while_it_runs() {
+async fn a_background_refresh_records_anew_and_is_invalidated_while_it_runs() {
     /// Shows the rate that row 0 names.
     #[stampede_cached(ttl = "1m", stale = "1h", skip(db))]
     async fn featured(db: Db) -> (u32, u32) {
@@ -106,7 +107,7 @@ async fn a_background_refresh_records_anew_and_falls_while_it_runs() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_value_that_has_fallen_is_neither_served_stale_nor_a_stand_in() {
+async fn a_value_that_was_invalidated_is_neither_served_stale_nor_a_stand_in() {
     #[stampede_cached(ttl = "1m", stale = "1m", stale_if_error = "1h", skip(db))]
     async fn fragile(db: Db) -> Result<u32, &'static str> {
         let rate = rate(db, 1).await;
@@ -123,7 +124,7 @@ async fn a_value_that_has_fallen_is_neither_served_stale_nor_a_stand_in() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_remembered_error_falls_with_what_it_was_made_from() {
+async fn a_remembered_error_is_invalidated_with_what_it_was_made_from() {
     #[stampede_cached(ttl = "1h", error_ttl = "1h", skip(db))]
     async fn checked(db: Db) -> Result<u32, &'static str> {
         let rate = rate(db, 1).await;
@@ -165,7 +166,7 @@ async fn an_inner_value_invalidated_faster_than_the_outer_loads_starves_nobody()
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_late_caller_with_an_extra_load_gets_neither_a_value_nor_an_error_that_has_fallen() {
+async fn a_late_caller_with_an_extra_load_gets_neither_a_value_nor_an_error_that_was_invalidated() {
     #[stampede_cached(ttl = "1h", wait_timeout = "1s", skip(db))]
     async fn overdue(db: Db, fails: bool) -> Result<u32, u32> {
         let row = db.row(1);

@@ -1,4 +1,4 @@
-//! Guarantee 9: a value falls with what it was made from.
+//! Guarantee 9: a value is invalidated with what it was made from.
 
 mod by_name;
 #[cfg(feature = "redis")]

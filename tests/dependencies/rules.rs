@@ -7,7 +7,7 @@ use futures_util::future::join_all;
 use crate::support::*;
 
 #[tokio::test(start_paused = true)]
-async fn a_fall_passes_through_a_value_that_has_expired_or_was_never_kept() {
+async fn an_invalidation_passes_through_a_value_that_has_expired_or_was_never_kept() {
     #[stampede_cached(ttl = "1s", skip(db))]
     async fn brief(db: Db) -> u32 {
         rate(db, 1).await
@@ -165,7 +165,7 @@ async fn invalidating_one_product_reloads_the_pages_that_used_it_and_no_others()
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_value_made_from_an_inner_error_falls_with_that_key() {
+async fn a_value_made_from_an_inner_error_is_invalidated_with_that_key() {
     #[stampede_cached(ttl = "1h", skip(db))]
     async fn stock(db: Db) -> Result<u32, &'static str> {
         (db.row(1) > 1).then_some(9).ok_or("not found")

@@ -51,7 +51,7 @@ fn a_miss_that_uses_a_copy_whose_notice_is_late_is_not_committed() {
 }
 
 #[test]
-fn a_commit_between_the_first_kill_and_the_notice_falls_to_the_second_kill() {
+fn a_commit_between_the_first_kill_and_the_notice_is_undone_by_the_second_kill() {
     let (redis, db) = (Redis::start(), Db::new());
     let (reader, (proxy, writer)) = (Simulated::on(&redis), behind_a_proxy(&redis));
     reader.run(async { price(db, 1).await });

@@ -8,7 +8,7 @@ use crate::by_name::{Connection, Executor, Pool};
 use crate::fronts::{Inner, Level, cases};
 use crate::provisional::unsteady;
 
-fn every_front_and_mix_falls_everywhere(redis: &dyn Deployment, step: usize) {
+fn every_front_and_mix_is_invalidated_everywhere(redis: &dyn Deployment, step: usize) {
     let (db, processes) = (Db::new(), [(); 3].map(|()| Simulated::on(redis)));
     let mixes = [(true, true), (true, false), (false, true), (false, false)];
     let cases = mixes
@@ -47,17 +47,17 @@ fn every_front_and_mix_falls_everywhere(redis: &dyn Deployment, step: usize) {
 }
 
 #[test]
-fn every_front_and_mix_falls_everywhere_with_the_documented_rights() {
+fn every_front_and_mix_is_invalidated_everywhere_with_the_documented_rights() {
     let (_, rule) = include_str!("../../../docs/reference/redis.md")
         .split_once(" on >password ")
         .unwrap();
     let options = Options::new().user("app", "secret", rule.lines().next().unwrap());
-    every_front_and_mix_falls_everywhere(&Redis::start_with(&options), 1);
+    every_front_and_mix_is_invalidated_everywhere(&Redis::start_with(&options), 1);
 }
 
 #[test]
-fn every_front_and_mix_falls_everywhere_on_a_cluster() {
-    every_front_and_mix_falls_everywhere(&Cluster::start(), 7);
+fn every_front_and_mix_is_invalidated_everywhere_on_a_cluster() {
+    every_front_and_mix_is_invalidated_everywhere(&Cluster::start(), 7);
 }
 
 #[test]

@@ -9,10 +9,11 @@
 //! | `search` | The exhaustive search, which also collects traces. |
 //! | `replay` | Runs those traces through the real scripts. |
 //!
-//! [`dependencies`] and [`starvation`] are models of their own.
+//! [`dependencies`], [`lag`] and [`starvation`] are models of their own.
 
 pub mod dependencies;
 mod fleet;
+pub mod lag;
 mod mismatch;
 mod process;
 mod properties;

@@ -15,7 +15,7 @@ pub(super) struct Flight {
     heard: Names,
     /// Its own key has been invalidated, so nobody may join it.
     detached: bool,
-    fallen: bool,
+    outdated: bool,
     doubted: bool,
     leased: bool,
 }
@@ -55,7 +55,7 @@ impl Flight {
         match self.stage {
             Stage::Checking(_) | Stage::Adopting => self.heard |= hits,
             Stage::Claiming => {}
-            _ => self.fallen |= hits.meets(self.value.names),
+            _ => self.outdated |= hits.meets(self.value.names),
         }
         if self.stage == Stage::Running {
             self.heard |= hits & Name::LateTag.into();
@@ -238,7 +238,7 @@ impl Load<'_> {
         let refusals = [
             (Guard::LogCheck, hits.meets(flight.value.names)),
             (Guard::GapCheck, has_gap),
-            (Guard::LocalCheck, flight.fallen),
+            (Guard::LocalCheck, flight.outdated),
             (Guard::DoubtCheck, flight.doubted),
         ];
         if (refusals.iter()).any(|&(guard, refuses)| refuses && scenario.has(guard)) {
@@ -264,26 +264,26 @@ impl Load<'_> {
         let (flight, level, process) = (*self.flight(), self.level, self.process());
         let (value, doubted) = (flight.value, flight.doubted);
         let held = Held { value, doubted };
-        if !flight.fallen && !flight.detached {
+        if !flight.outdated && !flight.detached {
             self.fleet.processes[process].memory[level as usize] = Some(held);
         }
-        let has_fallen = flight.fallen || flight.detached;
-        self.answer(self.id, held, has_fallen);
+        let is_outdated = flight.outdated || flight.detached;
+        self.answer(self.id, held, is_outdated);
         let scenario = self.scenario;
         for other in scenario.ids_in(process) {
             let stage = &mut self.fleet.tasks[other].flights[level as usize].stage;
             if *stage != Stage::Joined(self.id as u8) {
                 continue;
             }
-            match flight.fallen && scenario.has(Guard::JoinersRetry) {
+            match flight.outdated && scenario.has(Guard::JoinersRetry) {
                 true => *stage = Stage::Calling,
-                false => self.answer(other, held, has_fallen),
+                false => self.answer(other, held, is_outdated),
             }
         }
     }
 
     /// Gives a value to a call: to the user, or to the body one level up.
-    fn answer(&mut self, id: Id, held: Held, has_fallen: bool) {
+    fn answer(&mut self, id: Id, held: Held, is_outdated: bool) {
         let (level, scenario) = (self.level, self.scenario);
         self.fleet.tasks[id].flights[level as usize] = Flight::default();
         let is_for_user = scenario.call(id) == Call::Get(level);
@@ -295,7 +295,7 @@ impl Load<'_> {
         flight.value.predates |= held.value.predates;
         if !is_released {
             flight.value.names = scenario.recorded(outer, held.value.names | level.key());
-            flight.fallen |= has_fallen && scenario.has(Guard::FallPassesOutwards);
+            flight.outdated |= is_outdated && scenario.has(Guard::OutdatedPassesOutwards);
             flight.doubted |= held.doubted && scenario.has(Guard::DoubtPassesOutwards);
             if outer == Level::List {
                 flight.depend_on(scenario.recorded(outer, Name::LateTag.into()), scenario);
@@ -308,7 +308,7 @@ impl Load<'_> {
 impl Flight {
     fn depend_on(&mut self, tag: Names, scenario: &Scenario) {
         self.value.names |= tag;
-        self.fallen |= self.heard.meets(tag) && scenario.has(Guard::TagFromStart);
+        self.outdated |= self.heard.meets(tag) && scenario.has(Guard::TagFromStart);
     }
 
     fn end_body(&mut self, scenario: &Scenario) {

@@ -50,7 +50,19 @@ impl Scenario {
 
 type Checked<T> = Result<T, String>;
 /// The verdict, the time, damage, a start number, a span, a token, and `meta`, `value` and `deps`.
-type Look = (String, u64, bool, u64, u64, String, Text, Option<u8>, Text);
+type Look = (
+    String,
+    u64,
+    bool,
+    u64,
+    u64,
+    String,
+    Text,
+    Option<u8>,
+    Text,
+    Text,
+    Vec<String>,
+);
 type Text = Option<String>;
 
 fn same<T: PartialEq + fmt::Debug>(what: &str, model: T, redis: T) -> Checked<()> {
@@ -153,7 +165,7 @@ impl<'a> Player<'a> {
                 let (.., owner) = self.grants.remove(&(id, level)).unwrap_or_default();
                 self.run("release", &hash(level), (FIELDS, "dropped", owner))?
             }
-            Event::Erase(level) => self.run("erase", &hash(level), (FIELDS, ""))?,
+            Event::Erase(level) => self.run("erase", &hash(level), "hash")?,
             Event::Take(name) | Event::Kill(name, _) => return self.touch(call, name, event),
             Event::Check(name) => return Ok(Reply::Found(self.token(name)?.0)),
             Event::Append(notice) => {
@@ -229,15 +241,21 @@ impl<'a> Player<'a> {
             self.ask::<()>(("HDEL", &key, "v0:lease"))?;
         }
         let accepts = (FIELDS, claim, 0, HOUR, 1 << 20, "", spent, 0, 0, 0, 0);
-        let look: Look = self.run("look", &key, (accepts, &owner, "model", "-", HOUR, HOUR))?;
+        let look: Look = self.run(
+            "look",
+            &key,
+            (accepts, &owner, "model", "-", HOUR, HOUR, "", 0, 0),
+        )?;
         match look {
-            (verdict, now, false, start, _, token, None, None, None) if verdict == "lease" => {
+            (verdict, now, false, start, _, token, None, None, None, ..) if verdict == "lease" => {
                 // Another version's value keeps the hash, and so the fence, when no lease is left.
                 self.ask::<()>(("HSET", &key, "v1:meta", format!("{} ", now + HOUR)))?;
                 self.grants.insert((id, level), (token, start, owner));
                 Ok(Reply::Granted)
             }
-            (verdict, _, false, .., Some(meta), Some(predates), field) if verdict == "value" => {
+            (verdict, _, false, .., Some(meta), Some(predates), field, _, _)
+                if verdict == "value" =>
+            {
                 let id = meta.split(' ').nth(1).unwrap_or_default();
                 let (names, stamp) = self.read_dependencies(id, field)?;
                 let value = Value { names, predates };

@@ -151,7 +151,7 @@ pub enum Guard {
     GapCheck,
     /// The log is read only once the tokens are taken.
     TakeBeforeLogCheck,
-    /// A commit is refused if its load has fallen in its own process.
+    /// A commit is refused if its load is outdated in its own process.
     LocalCheck,
     /// A value from Redis is refused if one of its tokens is not the live one.
     TokenCheck,
@@ -163,9 +163,9 @@ pub enum Guard {
     CoverBeforeApplying,
     /// A replay applies its notice to memory again.
     ReplayApplies,
-    /// A load falls if it is given the value of one that has fallen.
-    FallPassesOutwards,
-    /// A caller that joined a load which has fallen calls again.
+    /// A load is outdated if it is given the value of one that is.
+    OutdatedPassesOutwards,
+    /// A caller that joined a load which is outdated calls again.
     JoinersRetry,
     /// `depends_on` counts from the load's start.
     TagFromStart,

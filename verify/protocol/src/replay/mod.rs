@@ -156,6 +156,7 @@ impl Player {
         command.arg(&self.digests[name]).arg(1);
         match name {
             "log" => command.arg(LOG),
+            "erase" => command.arg(KEY),
             _ => command.arg(KEY).arg(FIELDS),
         };
         command
@@ -179,7 +180,10 @@ impl Player {
                     Claim::Force => "force",
                 };
                 let accepts = (claim, 0, HOUR, 1 << 20, "", "", 0, 0, 0, 0);
-                self.call("look", (accepts, name(owner), "model", "-", HOUR, HOUR))
+                self.call(
+                    "look",
+                    (accepts, name(owner), "model", "-", HOUR, HOUR, "", 0, 0),
+                )
             }
             Event::Renew(owner) => self.call("renew", (name(owner), HOUR)),
             Event::Commit(how, ticket, version) => {
@@ -196,6 +200,7 @@ impl Player {
             Event::ReleaseFailed(ticket) => release("failed", ticket),
             Event::ReleaseRevoked(ticket) => release("revoked", ticket),
             Event::ReleaseDropped(owner) => self.call("release", ("dropped", name(owner))),
+            // With no mark, which would only keep the hash for longer.
             Event::Erase => self.call("erase", ""),
             Event::Announce => self.call("log", ("op", "key", "what", "key()")),
             Event::LeaseRunsOut => self.call("backdate", "lease"),

@@ -58,11 +58,23 @@ fn read_value(meta: &str, bytes: &str) -> Result<Value, String> {
 }
 
 pub(super) fn read_reply(event: Event, reply: &redis::Value) -> Result<Reply, String> {
-    type Look = (String, u64, bool, u8, u64, String, Text, Text, Text);
+    type Look = (
+        String,
+        u64,
+        bool,
+        u8,
+        u64,
+        String,
+        Text,
+        Text,
+        Text,
+        Text,
+        Vec<String>,
+    );
     type Text = Option<String>;
     match event {
         Event::Look(owner, _) => {
-            let (verdict, _, damaged, start, _, token, meta, bytes, _): Look = parse(reply)?;
+            let (verdict, _, damaged, start, _, token, meta, bytes, ..): Look = parse(reply)?;
             match (&*verdict, damaged, meta.zip(bytes)) {
                 ("value", false, Some((meta, bytes))) => {
                     read_value(&meta, &bytes).map(Reply::Value)

@@ -3,5 +3,6 @@
 mod dependencies;
 mod guards;
 mod holds;
+mod lag;
 mod replay;
 mod starvation;

@@ -168,6 +168,11 @@ pub enum Event {
         id: Id,
         parts: Vec<(Key, Id)>,
     },
+    /// The versions that a change wrote, of the keys that are read from the replica.
+    Wrote {
+        id: Id,
+        versions: Vec<(Key, u64)>,
+    },
     Query(Query),
     /// The process has asked for its share of the `Origin`.
     Joined {

@@ -15,7 +15,9 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Instant;
 
-use check::{AT_THE_LIMIT, CALLS, COMMITS, FALLEN, MERGED, OVERLAPS, REFUSED, Report, UNEXCUSED};
+use check::{
+    AT_THE_LIMIT, BEHIND, CALLS, COMMITS, DROPPED, MERGED, OVERLAPS, REFUSED, Report, UNEXCUSED,
+};
 use harness::Scratch;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
@@ -28,7 +30,7 @@ const USAGE: &str = "usage: campaign [--long] [--seed N] [--round N]
 struct Plan {
     rounds: u64,
     waves: usize,
-    least: [(&'static str, u64); 8],
+    least: [(&'static str, u64); 9],
 }
 
 const SHORT: Plan = Plan {
@@ -40,9 +42,10 @@ const SHORT: Plan = Plan {
         (REFUSED, 20),
         (OVERLAPS, 10),
         (UNEXCUSED, 5000),
-        (FALLEN, 500),
+        (DROPPED, 500),
         (AT_THE_LIMIT, 20),
         (MERGED, 10),
+        (BEHIND, 200),
     ],
 };
 
@@ -55,9 +58,10 @@ const LONG: Plan = Plan {
         (REFUSED, 500),
         (OVERLAPS, 200),
         (UNEXCUSED, 250_000),
-        (FALLEN, 10_000),
+        (DROPPED, 10_000),
         (AT_THE_LIMIT, 500),
         (MERGED, 200),
+        (BEHIND, 4000),
     ],
 };
 

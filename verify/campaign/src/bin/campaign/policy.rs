@@ -14,6 +14,9 @@ pub const WORKERS: usize = 6;
 pub const MAX_LOADS: usize = 4;
 pub const SHARE: usize = 3;
 pub const MERGE: usize = 40;
+/// The setting, and how far the replica really is behind.
+pub const REPLICA_LAG: Duration = ms(2000);
+pub const REPLICA_DELAY: Duration = ms(1500);
 
 pub const fn ms(count: u64) -> Duration {
     Duration::from_millis(count)
@@ -38,6 +41,12 @@ pub enum Function {
     Large,
     /// A merged batch. Only a burst asks for most of its rows.
     Merged,
+    /// Reads the replica.
+    Lagging,
+    /// The same, and not distributed.
+    Nearby,
+    /// Reads the replica, unless it was just invalidated.
+    Routed,
     // The rest are made from others, as `Key::recipe` says.
     /// Learns its tag late.
     List,
@@ -49,6 +58,17 @@ pub enum Function {
     Shelf,
     /// Inline, with so many late tags that they widen.
     Summary,
+    /// Made from what was read from the replica.
+    Digest,
+}
+
+/// Which copy of the source a body reads.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reads {
+    Primary,
+    Replica,
+    /// As `just_invalidated()` says.
+    Either,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -70,7 +90,7 @@ pub struct Policy {
 }
 
 impl Function {
-    pub const ALL: [Self; 14] = [
+    pub const ALL: [Self; 18] = [
         Self::Plain,
         Self::Xfetch,
         Self::Swr,
@@ -80,11 +100,15 @@ impl Function {
         Self::Direct,
         Self::Large,
         Self::Merged,
+        Self::Lagging,
+        Self::Nearby,
+        Self::Routed,
         Self::List,
         Self::Page,
         Self::View,
         Self::Shelf,
         Self::Summary,
+        Self::Digest,
     ];
 
     pub const fn policy(self) -> Policy {
@@ -99,11 +123,15 @@ impl Function {
             Self::Direct => ("direct", 5000, 0, 0, 12, None),
             Self::Large => ("large", 3000, 0, 1000, 3, None),
             Self::Merged => ("merged", 4000, 0, 1000, 400, None),
+            Self::Lagging => ("lagging", 20_000, 0, 1000, 8, Early),
+            Self::Nearby => ("nearby", 20_000, 0, 1000, 8, Early),
+            Self::Routed => ("routed", 20_000, 0, 1000, 8, Early),
             Self::List => ("list", 20_000, 0, 1000, 12, Late),
             Self::Page => ("page", 1500, 18_000, 1000, 12, None),
             Self::View => ("view", 20_000, 0, 1000, 12, None),
             Self::Shelf => ("shelf", 20_000, 0, 6, 12, None),
             Self::Summary => ("summary", 20_000, 0, 1000, 2, Late),
+            Self::Digest => ("digest", 20_000, 0, 1000, 8, None),
         };
         Policy {
             name,
@@ -120,7 +148,15 @@ impl Function {
     }
 
     pub fn is_distributed(self) -> bool {
-        !matches!(self, Self::Local | Self::View)
+        !matches!(self, Self::Local | Self::View | Self::Nearby)
+    }
+
+    pub fn reads(self) -> Reads {
+        match self {
+            Self::Lagging | Self::Nearby => Reads::Replica,
+            Self::Routed => Reads::Either,
+            _ => Reads::Primary,
+        }
     }
 
     pub fn is_batch(self) -> bool {
@@ -186,6 +222,7 @@ impl Key {
             View => &[Page, Merged],
             Shelf => &[View, Direct],
             Summary => &[Xfetch, Swr],
+            Digest => &[Lagging, Nearby],
             _ => &[],
         };
         functions.iter().map(|&inner| Key(inner, self.1)).collect()

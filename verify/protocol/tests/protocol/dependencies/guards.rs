@@ -105,12 +105,12 @@ fn without_applying_a_replay_a_fetch_outlasts_the_backlogs_cover() {
 }
 
 #[test]
-fn without_passing_a_fall_outwards_a_page_is_made_from_a_fallen_list() {
-    run_without(Guard::FallPassesOutwards, invalidated_elsewhere(0));
+fn without_passing_it_outwards_a_page_is_made_from_an_outdated_list() {
+    run_without(Guard::OutdatedPassesOutwards, invalidated_elsewhere(0));
 }
 
 #[test]
-fn without_retrying_a_late_caller_gets_the_value_of_a_fallen_load() {
+fn without_retrying_a_late_caller_gets_the_value_of_an_outdated_load() {
     run_without(Guard::JoinersRetry, tagged_late());
 }
 

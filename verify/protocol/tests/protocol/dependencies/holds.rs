@@ -18,28 +18,28 @@ fn check(scenario: Scenario) {
 }
 
 #[test]
-fn pages_fall_with_a_price_that_is_invalidated_elsewhere() {
+fn pages_are_invalidated_with_a_price_that_is_invalidated_elsewhere() {
     check(Scenario::new([&[PAGE], &[PAGE], &[EDIT]], 0));
     check(Scenario::new([&[PAGE], &[LIST], &[EDIT]], 1));
 }
 
 #[test]
-fn a_page_falls_in_the_process_that_invalidates() {
+fn a_page_is_invalidated_in_the_process_that_invalidates() {
     check(Scenario::new([&[PAGE, EDIT], &[PAGE], &[]], 1));
 }
 
 #[test]
-fn a_page_falls_with_the_list_in_the_middle() {
+fn a_page_is_invalidated_with_the_list_in_the_middle() {
     check(Scenario::new([&[PAGE], &[PAGE], &[EDIT_LIST]], 0));
 }
 
 #[test]
-fn a_page_falls_with_a_tag_that_its_list_learned_late() {
+fn a_page_is_invalidated_with_a_tag_that_its_list_learned_late() {
     check(Scenario::new([&[PAGE], &[PAGE], &[EDIT_TAG]], 0));
 }
 
 #[test]
-fn a_page_that_joins_the_load_of_its_list_falls_with_it() {
+fn a_page_that_joins_the_load_of_its_list_is_invalidated_with_it() {
     check(Scenario::new([&[PAGE, LIST], &[], &[EDIT]], 1));
     check(Scenario::new([&[PAGE, LIST], &[], &[EDIT_TAG]], 1));
 }
@@ -55,13 +55,13 @@ fn invalidations_of_a_price_and_of_its_list_both_win() {
 }
 
 #[test]
-fn a_page_with_a_wide_name_falls_too() {
+fn a_page_with_a_wide_name_is_invalidated_too() {
     check(Scenario::new([&[PAGE], &[PAGE], &[EDIT]], 0).widened());
     check(Scenario::new([&[PAGE], &[Invalidate(AnyPrice)], &[EDIT]], 0).widened());
 }
 
 #[test]
-fn a_page_falls_through_functions_that_are_not_distributed() {
+fn a_page_is_invalidated_through_functions_that_are_not_distributed() {
     for level in [Price, List, Page] {
         check(Scenario::new([&[PAGE], &[PAGE], &[EDIT]], 0).local(level));
     }

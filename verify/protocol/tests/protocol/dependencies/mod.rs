@@ -1,4 +1,4 @@
-//! A value falls with what it was made from.
+//! A value is invalidated with what it was made from.
 
 mod guards;
 mod holds;

@@ -4,13 +4,13 @@ use std::collections::HashMap;
 
 use super::index::{Deed, Index};
 use super::values::{Duty, due, is_older};
-use super::{FALLEN, Report, Rule};
+use super::{DROPPED, Report, Rule};
 use crate::history::{Act, Answer, Id, Pid, Span, Time};
 use crate::policy::{Key, Tagging, Target};
 
 /// The first change that a process must not serve a value after, and the part that it hit.
 #[derive(Clone, Copy)]
-struct Fall {
+struct Hit {
     duty: Duty,
     key: Key,
     part: Id,
@@ -19,14 +19,14 @@ struct Fall {
 struct Judge<'a> {
     index: &'a Index<'a>,
     /// Of each value in each process.
-    falls: HashMap<(Pid, Id), Option<Fall>>,
+    hits: HashMap<(Pid, Id), Option<Hit>>,
     duties: HashMap<(Pid, Key), Vec<Duty>>,
 }
 
 pub fn check(index: &Index<'_>, report: &mut Report) {
     let mut judge = Judge {
         index,
-        falls: HashMap::new(),
+        hits: HashMap::new(),
         duties: HashMap::new(),
     };
     for call in index.calls.iter().filter(|call| call.keys[0].0.is_nested()) {
@@ -38,12 +38,12 @@ pub fn check(index: &Index<'_>, report: &mut Report) {
                 continue;
             };
             report.judged(Rule::Dependencies);
-            let fall = judge.fall(call.process, key, maker);
-            if let Some(Fall {
+            let hit = judge.first_hit(call.process, key, maker);
+            if let Some(Hit {
                 duty: Duty { due, change },
                 key: inner,
                 part,
-            }) = fall.filter(|fall| fall.duty.due < call.span.0)
+            }) = hit.filter(|hit| hit.duty.due < call.span.0)
             {
                 let text = format!(
                     "{:?} in {} got {}, made from {part} of {inner:?}, {} ms after {:?} {} of {:?} was due to hold there",
@@ -60,29 +60,29 @@ pub fn check(index: &Index<'_>, report: &mut Report) {
             }
         }
     }
-    report.count(FALLEN, judge.falls.values().flatten().count() as u64);
+    report.count(DROPPED, judge.hits.values().flatten().count() as u64);
 }
 
 impl Judge<'_> {
     /// By its late tag or by its parts. Changes of the value itself are for guarantee 2.
-    fn fall(&mut self, process: Pid, key: Key, maker: &Deed) -> Option<Fall> {
+    fn first_hit(&mut self, process: Pid, key: Key, maker: &Deed) -> Option<Hit> {
         let id = maker.began.id;
         // What was `set` has neither.
         if maker.began.act != Act::Load || !key.0.is_nested() {
             return None;
         }
-        if let Some(fall) = self.falls.get(&(process, id)) {
-            return *fall;
+        if let Some(hit) = self.hits.get(&(process, id)) {
+            return *hit;
         }
-        let mut falls = vec![self.hit(process, key, maker, |change| is_late_tag(key, change))];
+        let mut hits = vec![self.hit(process, key, maker, |change| is_late_tag(key, change))];
         for &(inner, part) in self.index.parts_of(id) {
             if let Some(part) = self.index.deeds.get(&part) {
-                falls.push(self.hit(process, inner, part, |change| !is_late_tag(inner, change)));
-                falls.push(self.fall(process, inner, part));
+                hits.push(self.hit(process, inner, part, |change| !is_late_tag(inner, change)));
+                hits.push(self.first_hit(process, inner, part));
             }
         }
-        let first = falls.into_iter().flatten().min_by_key(|fall| fall.duty.due);
-        self.falls.insert((process, id), first);
+        let first = hits.into_iter().flatten().min_by_key(|hit| hit.duty.due);
+        self.hits.insert((process, id), first);
         first
     }
 
@@ -92,7 +92,7 @@ impl Judge<'_> {
         key: Key,
         maker: &Deed,
         counts: impl Fn(&Deed) -> bool,
-    ) -> Option<Fall> {
+    ) -> Option<Hit> {
         let index = self.index;
         let duties = self.duties.entry((process, key)).or_insert_with(|| {
             // What is made from a local value may be in Redis, so a failover can undo any change.
@@ -103,10 +103,10 @@ impl Judge<'_> {
             };
             index.binding_changes_of(key).filter_map(duty).collect()
         });
-        let hits = |duty: &&Duty| counts(&duty.change) && is_older(maker, &duty.change);
-        let duty = *duties.iter().filter(hits).min_by_key(|duty| duty.due)?;
+        let applies = |duty: &&Duty| counts(&duty.change) && is_older(maker, &duty.change);
+        let duty = *duties.iter().filter(applies).min_by_key(|duty| duty.due)?;
         let part = maker.began.id;
-        Some(Fall { duty, key, part })
+        Some(Hit { duty, key, part })
     }
 }
 

@@ -53,6 +53,7 @@ pub struct Index<'a> {
     /// In order of their start.
     pub queries: Vec<&'a Query>,
     parts: HashMap<Id, &'a [(Key, Id)]>,
+    versions: HashMap<Id, &'a [(Key, u64)]>,
     /// In order of their start.
     pub loads: HashMap<Key, Vec<Deed>>,
     changes: HashMap<Key, Vec<Deed>>,
@@ -92,6 +93,7 @@ impl<'a> Index<'a> {
                         .born = at;
                 }
                 Event::MadeFrom { id, ref parts } => drop(index.parts.insert(id, parts)),
+                Event::Wrote { id, ref versions } => drop(index.versions.insert(id, versions)),
                 Event::Query(ref query) => index.queries.push(query),
                 Event::Joined { process, at } => drop(index.joined.insert(process, at)),
                 Event::Stall { process, span } => stalls.push((process, span)),
@@ -163,6 +165,12 @@ impl<'a> Index<'a> {
 
     pub fn parts_of(&self, load: Id) -> &'a [(Key, Id)] {
         self.parts.get(&load).copied().unwrap_or_default()
+    }
+
+    /// What a change wrote to a key that is read from the replica.
+    pub fn version_of(&self, change: &Deed, key: Key) -> Option<u64> {
+        let versions = self.versions.get(&change.began.id)?;
+        versions.iter().find(|it| it.0 == key).map(|it| it.1)
     }
 
     pub fn leases_of(&self, key: Key) -> &[(Pid, Span)] {

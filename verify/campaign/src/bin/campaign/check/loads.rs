@@ -3,6 +3,7 @@
 use std::collections::{HashMap, HashSet};
 
 use super::index::{Deed, Index, MARGIN};
+use super::replica::LAG;
 use super::{Report, Rule};
 use crate::history::{Act, Answer, FaultKind, Pid, Span, Time, micros};
 use crate::policy::{Function, JITTER, Key, LEASE, TIMEOUT, Tagging, Target};
@@ -28,6 +29,7 @@ pub fn check(index: &Index<'_>, report: &mut Report) {
                 let in_vain = |one, other| has_waited_in_vain(index, key, &upstream, one, other);
                 let is_excused = has_cause(index, key, first, second)
                     || has_cause_in_parts(index, key, &upstream, first, second)
+                    || has_outlived_the_lag(index, key, &upstream, first, second)
                     || in_vain(first, second)
                     // The one without the lease may be the first to reach its body.
                     || (second.began.at < first.end && in_vain(second, first));
@@ -86,9 +88,9 @@ fn has_cause(index: &Index<'_>, key: Key, first: &Deed, second: &Deed) -> bool {
     };
     let overlaps = second.began.at < first.end;
     if !key.0.is_distributed() {
-        // A process rechecks its values when it learns of a gap in the log, or first reaches a log
+        // A process ends its values early when it learns of a gap in the log, or first reaches a log
         // that is younger than itself.
-        let rechecks = || {
+        let met_gap = || {
             let losses = index.faults.iter().filter(|fault| fault.lost_log);
             let opening = Span(index.start, index.start);
             losses.map(|loss| loss.span).chain([opening]).any(|loss| {
@@ -96,7 +98,7 @@ fn has_cause(index: &Index<'_>, key: Key, first: &Deed, second: &Deed) -> bool {
                 Span(loss.0, noticed).meets(since(MARGIN))
             })
         };
-        return changed(MARGIN, Some(one)) || (!overlaps && rechecks());
+        return changed(MARGIN, Some(one)) || (!overlaps && met_gap());
     }
     // Without Redis a process still shares its own loads.
     if one == other && overlaps && !changed(LONGEST_WAIT, Some(one)) {
@@ -120,7 +122,27 @@ fn has_cause(index: &Index<'_>, key: Key, first: &Deed, second: &Deed) -> bool {
         || index.was_cut_off(other, span)
 }
 
-/// The changes that may fell a value of this key.
+/// Whether the first load began within the replica lag of a change, and the second after that.
+fn has_outlived_the_lag(
+    index: &Index<'_>,
+    key: Key,
+    upstream: &[Deed],
+    first: &Deed,
+    second: &Deed,
+) -> bool {
+    // An inherited end is by the clock of whichever process loaded the part.
+    let is_listener = |process: &&Pid| key.0.is_nested() || **process == first.began.process;
+    // Redis dates an end earlier than its process does, by the time that the lease took to arrive.
+    let latest = index.in_touch_by(second.began.process, second.began.at) + micros(TIMEOUT);
+    second.began.at >= first.end
+        && upstream.iter().any(|change| {
+            let mut listeners = index.gone.keys().filter(is_listener);
+            change.began.at + LAG <= latest
+                && listeners.any(|it| first.began.at < reach(index, change, Some(*it)).1 + LAG)
+        })
+}
+
+/// The changes that may invalidate a value of this key.
 fn changes_upstream(index: &Index<'_>, key: Key) -> Vec<Deed> {
     let (mut seen, mut keys, mut changes) = (HashSet::new(), vec![key], HashMap::new());
     while let Some(key) = keys.pop() {
@@ -159,17 +181,17 @@ fn has_cause_in_parts(
     }
     let (one, other) = (first.began.process, second.began.process);
     let span = Span(first.began.at, second.began.at);
-    let has_fallen = upstream.iter().any(|change| {
+    let is_hit = upstream.iter().any(|change| {
         let mut listeners = [one, other].into_iter();
         change.began.at <= span.1
             && listeners.any(|listener| reach(index, change, Some(listener)).meets(span))
     });
-    if has_fallen || (one == other && second.began.at < first.end) {
-        return has_fallen;
+    if is_hit || (one == other && second.began.at < first.end) {
+        return is_hit;
     }
-    // What is made from a doubted copy is doubted and not shared, for as long as such copies live.
+    // A copy from before a gap in the log ends early, and so does what is made from it.
     let longest_life = micros(Function::Lasting.policy().ttl.mul_f64(1.0 + JITTER));
-    let is_doubted = index
+    let follows_gap = index
         .faults
         .iter()
         .any(|fault| fault.lost_log && Span(fault.span.0, fault.span.1 + longest_life).meets(span));
@@ -181,10 +203,10 @@ fn has_cause_in_parts(
                 && commit.meets(Span(call.span.1, call.span.1))
         })
     };
-    is_doubted || (key.0 == Function::Summary && was_cancelled())
+    follows_gap || (key.0 == Function::Summary && was_cancelled())
 }
 
-/// A waiter loads without a lease once two loads that it waited for have come to nothing.
+/// A waiter loads without a lease once two loads that it waited for have ended without a value.
 fn has_waited_in_vain(
     index: &Index<'_>,
     key: Key,

@@ -5,6 +5,7 @@ mod excerpt;
 mod index;
 mod limits;
 mod loads;
+mod replica;
 #[cfg(test)]
 mod tests;
 mod values;
@@ -21,7 +22,8 @@ pub const CALLS: &str = "calls";
 pub const COMMITS: &str = "commits";
 pub const REFUSED: &str = "refused commits";
 pub const OVERLAPS: &str = "faults that overlapped a load";
-pub const FALLEN: &str = "values that a process had to drop with a part or a late tag";
+pub const BEHIND: &str = "values that lacked a write, from the replica";
+pub const DROPPED: &str = "values that a process had to drop with a part or a late tag";
 pub const AT_THE_LIMIT: &str = "queries that took the origin's last permit";
 pub const MERGED: &str = "queries for the ids of several calls";
 /// A machine that is always starved excuses everything, and such a run must not pass.
@@ -38,6 +40,7 @@ pub enum Rule {
     Capacity,
     Genuine,
     Dependencies,
+    ReplicaLag,
     Origin,
     Merge,
     Expiry,
@@ -54,7 +57,8 @@ impl Rule {
             Self::Outage => "5 Redis is never the outage",
             Self::Capacity => "6 memory is bounded",
             Self::Genuine => "7 a bad entry is a miss",
-            Self::Dependencies => "9 a value falls with parts",
+            Self::Dependencies => "9 dependencies",
+            Self::ReplicaLag => "the replica lag",
             Self::Origin => "the origin's limits",
             Self::Merge => "the size of a merged run",
             Self::Expiry => "every key expires",
@@ -110,6 +114,7 @@ impl Report {
         values::check(&index, self);
         waits::check(&index, self);
         dependencies::check(&index, self);
+        replica::check(&index, self);
         limits::check(&index, self);
 
         let found = &mut self.violations[known..];

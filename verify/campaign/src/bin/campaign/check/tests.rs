@@ -181,7 +181,7 @@ fn a_second_load_needs_a_cause() {
 }
 
 #[test]
-fn a_waiter_may_load_beside_another_only_after_two_leases_have_come_to_nothing() {
+fn a_waiter_may_load_beside_another_only_after_two_leases_have_ended_without_a_value() {
     let lease = |at| Event::Leased {
         key: KEY,
         holder: A,
@@ -272,7 +272,7 @@ fn nested() -> Story {
 }
 
 #[test]
-fn a_value_must_fall_with_a_part_at_any_depth() {
+fn a_value_must_be_invalidated_with_a_part_at_any_depth() {
     let edited = nested().deed(Act::Invalidate, 2, A, span(1000, 1001));
     let page = |process, at| {
         edited
@@ -349,4 +349,44 @@ fn a_merged_run_has_each_id_once_and_not_too_many() {
     assert_eq!(run((0..MERGE as u32).collect()), []);
     assert_eq!(run((0..=MERGE as u32).collect()), [Rule::Merge]);
     assert_eq!(run(vec![1, 2, 1]), [Rule::Merge]);
+}
+
+/// `B` writes version 1 of a key at 1 s, and `A` loads version 0 from the replica at 1.5 s.
+fn behind(key: Key) -> Story {
+    let versions = vec![(key, 1)];
+    Story::new()
+        .deed_on(Target::Key(key), Act::Invalidate, 2, B, span(1000, 1001))
+        .with(Event::Wrote { id: 2, versions })
+        .makes(key, 3, span(1500, 1520), &[])
+}
+
+const LAGGING: Key = Key(Function::Lagging, 0);
+
+#[test]
+fn a_value_that_lacks_a_write_may_be_served_only_for_the_lag_also_as_a_part() {
+    let digest = Key(Function::Digest, 0);
+    let story = behind(LAGGING).makes(digest, 4, span(1600, 1610), &[(LAGGING, 3)]);
+    for (key, maker) in [(LAGGING, 3), (digest, 4)] {
+        let served = |at| story.clone().gets_of(key, B, span(at, at + 1), maker);
+        assert_eq!(served(3400).broken(), []);
+        assert_eq!(served(3600).broken(), [Rule::ReplicaLag]);
+        let flushed = served(3600).fault(FaultKind::Flush, None, span(1100, 1101));
+        assert_eq!(flushed.broken(), []);
+    }
+}
+
+#[test]
+fn a_body_that_heeds_just_invalidated_may_lack_no_write() {
+    let key = Key(Function::Routed, 0);
+    let served = behind(key).gets_of(key, B, span(1600, 1601), 3);
+    assert_eq!(served.broken(), [Rule::ReplicaLag]);
+}
+
+#[test]
+fn the_end_of_the_lag_explains_one_more_load_and_none_before_it() {
+    let reloaded = |at| behind(LAGGING).makes(LAGGING, 4, span(at, at + 10), &[]);
+    assert_eq!(reloaded(2000).broken(), [Rule::OneLoad]);
+    assert_eq!(reloaded(3500).broken(), []);
+    let again = reloaded(3500).makes(LAGGING, 5, span(6000, 6010), &[]);
+    assert_eq!(again.broken(), [Rule::OneLoad]);
 }

@@ -61,6 +61,13 @@ cached! { local(row), Local, name = "local", tags = [tag(row)] }
 cached! { direct(row), Direct, name = "direct", strategy = "lock", lease = LEASE }
 cached! { large(row), Large, name = "large", strategy = "lock", lease = LEASE }
 cached! { merged[rows], Merged, name = "merged", merge = MERGE, origin = DATABASE }
+cached! {
+    lagging(row), Lagging, name = "lagging", strategy = "lock", lease = LEASE, tags = [tag(row)]
+}
+cached! { nearby(row), Nearby, name = "nearby", tags = [tag(row)] }
+cached! {
+    routed(row), Routed, name = "routed", strategy = "lock", lease = LEASE, tags = [tag(row)]
+}
 cached! { list(row), List, name = "list", strategy = "lock", lease = LEASE, origin = DATABASE }
 cached! {
     page(row), Page, name = "page", strategy = "swr", stale = Function::Page.policy().stale,
@@ -69,6 +76,7 @@ cached! {
 cached! { view(row), View, name = "view", inline }
 cached! { shelf[rows], Shelf, name = "shelf", merge = MERGE, origin = DATABASE }
 cached! { summary(row), Summary, name = "summary", strategy = "lock", lease = LEASE, inline }
+cached! { digest(row), Digest, name = "digest", strategy = "lock", lease = LEASE }
 
 /// Evaluates `$single` with `$call` as the call of `$key`, or `$batch` with it as the call of `$rows`
 /// if its function is a batch. Each function's call has a type of its own, so no closure could do this.
@@ -76,7 +84,8 @@ macro_rules! with_call {
     ($source:expr, $key:expr, |$call:ident| $single:expr, batch($rows:expr) => $batch:expr) => {
         with_call!(@ $source, $key, $call, $single, $rows, $batch;
             Plain plain, Xfetch xfetch, Swr swr, Lasting lasting, Local local, Direct direct,
-            Large large, List list, Page page, View view, Summary summary;
+            Large large, Lagging lagging, Nearby nearby, Routed routed, List list, Page page,
+            View view, Summary summary, Digest digest;
             Batch batch, Merged merged, Shelf shelf)
     };
     (@ $source:expr, $key:expr, $call:ident, $single:expr, $rows:expr, $batch:expr;

@@ -15,7 +15,7 @@ use tokio::task::JoinSet;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use crate::history::{Event, Heartbeat, now};
-use crate::policy::{Function, SHARE, TIMEOUT, WORKERS, ms};
+use crate::policy::{Function, REPLICA_LAG, SHARE, TIMEOUT, WORKERS, ms};
 
 /// Calls start on a timer and not when others end, so a slow key does not thin out the traffic.
 const CALLS_PER_BEAT: usize = 7;
@@ -33,7 +33,8 @@ pub async fn run(folder: &Path, seed: u64) -> Result<(), Box<dyn Error>> {
             heartbeat.beat(&source.journal);
         }
     });
-    Config::from_env()?.timeout(TIMEOUT).install().await?;
+    let config = Config::from_env()?.timeout(TIMEOUT);
+    config.replica_lag(REPLICA_LAG).install().await?;
     functions::DATABASE.set_max_fleet_loads(SHARE * WORKERS);
     source.journal.note(&Event::Joined { process, at: now() });
     tokio::spawn(async move {

@@ -1,6 +1,6 @@
 //! The source of truth that all workers share, and the record of what is done to it.
 
-use std::fs::File;
+use std::fs::{self, File};
 use std::io::{Seek, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -11,13 +11,13 @@ use futures_util::future::try_join_all;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
-use stampede_cached::depends_on;
-use tokio::sync::RwLock;
+use stampede_cached::{depends_on, just_invalidated};
+use tokio::sync::{RwLock, RwLockReadGuard};
 
 use super::functions::tag;
 use super::traffic::{change, use_part};
-use crate::history::{Act, Began, Event, Id, Journal, Query, Span, Time, Value, now};
-use crate::policy::{Function, Key, LEASE, Tagging, Target, ms};
+use crate::history::{Act, Began, Event, Id, Journal, Query, Span, Time, Value, micros, now};
+use crate::policy::{Function, Key, LEASE, REPLICA_DELAY, Reads, Tagging, Target, ms};
 
 /// A [`Value`] as it is cached. Its maker is text, so that it can be found in `MONITOR`'s lines.
 #[derive(Clone, Serialize, Deserialize)]
@@ -31,7 +31,7 @@ pub const MAKER_MARK: &str = "<maker ";
 /// Over the size from which the library gives a value a connection of its own.
 const LARGE: usize = 140_000;
 /// Over the number of dependencies that a value holds exactly.
-const MANY_TAGS: u32 = 1001;
+const MANY_TAGS: u32 = 10_001;
 
 impl From<Value> for Row {
     fn from(Value { maker, version }: Value) -> Self {
@@ -73,11 +73,12 @@ pub struct Source {
     /// Asks for a load that is slow enough for a fault to hit, and says when it has begun.
     pub wants_target: AtomicBool,
     pub wants_burst: AtomicBool,
-    /// A key's version is the length of its file, since appending is atomic among processes.
+    /// A key's file has the time of each write, since appending is atomic among processes. Their
+    /// number is its version.
     rows: PathBuf,
     acts: AtomicU64,
     rng: Mutex<StdRng>,
-    /// Each change that a load has started holds this for reading.
+    /// Each change that nobody awaits holds this for reading.
     changing: RwLock<()>,
 }
 
@@ -134,9 +135,17 @@ impl Source {
         self.rng.lock().unwrap().random_range(0..end)
     }
 
+    /// What a body reads.
     fn version(&self, key: Key) -> u64 {
-        let file = self.rows.join(key.in_redis()).metadata();
-        file.map_or(0, |file| file.len())
+        let delay = match key.0.reads() {
+            Reads::Primary => 0,
+            Reads::Either if just_invalidated() => 0,
+            Reads::Either | Reads::Replica => micros(REPLICA_DELAY),
+        };
+        let file = fs::read(self.rows.join(key.in_redis())).unwrap_or_default();
+        let (writes, visible) = (file.as_chunks().0.iter(), now() - delay);
+        let is_visible = |time: &&[u8; 8]| Time::from_le_bytes(**time) <= visible;
+        writes.take_while(is_visible).count() as u64
     }
 
     /// Raises a key's version, and gives the new one.
@@ -144,10 +153,10 @@ impl Source {
         let append = || {
             let path = self.rows.join(key.in_redis());
             let mut file = File::options().create(true).append(true).open(path)?;
-            file.write_all(b".")?;
+            file.write_all(&now().to_le_bytes())?;
             file.stream_position()
         };
-        append().expect("cannot write to the source")
+        append().expect("cannot write to the source") / size_of::<Time>() as u64
     }
 
     /// `version` is read after the clock, so a load never seems younger than what it read.
@@ -177,7 +186,7 @@ impl Source {
     }
 
     fn change_after(&'static self, delay: Duration, key: Key) {
-        if let Ok(changing) = self.changing.try_read() {
+        if let Some(changing) = self.start_changing() {
             tokio::spawn(async move {
                 if !delay.is_zero() {
                     tokio::time::sleep(delay).await;
@@ -188,7 +197,12 @@ impl Source {
         }
     }
 
-    /// Waits for the changes that loads have started, and lets them start no more. One that the
+    /// `None` once the worker is about to end.
+    pub fn start_changing(&self) -> Option<RwLockReadGuard<'_, ()>> {
+        self.changing.try_read().ok()
+    }
+
+    /// Waits for the changes that nobody awaits, and lets no more start. One that the
     /// runtime's end cut short would be recorded as having failed.
     pub async fn stop_changing(&self) {
         std::mem::forget(self.changing.write().await);

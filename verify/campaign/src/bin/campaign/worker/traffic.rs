@@ -6,13 +6,13 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use stampede_cached::invalidate_tag;
-use tokio::time::timeout;
+use stampede_cached::{Invalidation, health, invalidate_tag};
+use tokio::time::{sleep, timeout};
 
 use super::functions::{tag, with_call};
-use super::source::{PANIC, Refused, Row, Source};
+use super::source::{PANIC, Refused, Row, Running, Source};
 use crate::history::{Act, Answer, Call, Event, Id, Read, Span, Value, now};
-use crate::policy::{Function, Key, TAGS, Target, ms};
+use crate::policy::{Function, Key, Reads, TAGS, Target, ms};
 
 /// Longer than any run of faults and slow loads, and short of `wait_timeout`, whose extra load would
 /// hide what the call was stuck on.
@@ -20,7 +20,7 @@ const GIVE_UP: Duration = Duration::from_secs(9);
 
 /// One operation, drawn at random.
 pub fn next(source: &'static Source) -> BoxFuture<'static, ()> {
-    let function = match source.below(200) {
+    let function = match source.below(220) {
         0..60 => Function::Plain,
         60..76 => Function::Xfetch,
         76..92 => Function::Swr,
@@ -34,14 +34,20 @@ pub fn next(source: &'static Source) -> BoxFuture<'static, ()> {
         168..180 => Function::Page,
         180..192 => Function::View,
         192..197 => Function::Shelf,
-        _ => Function::Summary,
+        197..200 => Function::Summary,
+        200..206 => Function::Lagging,
+        206..210 => Function::Nearby,
+        210..216 => Function::Routed,
+        _ => Function::Digest,
     };
     let key = Key(function, source.below(function.policy().rows.min(64)));
     let read = |how, patience| read(source, how, key, patience).map(drop).boxed();
     match source.below(50_000) {
         0..3 => invalidate(source, Target::Function(function)).boxed(),
         3..10 => invalidate(source, Target::Tag(key.1 % TAGS)).boxed(),
-        10..100 => change(source, key),
+        10..90 => change(source, key),
+        90..95 => invalidate_in_bulk(source, key).boxed(),
+        95..100 => invalidate_after_write(source, key).boxed(),
         100..140 => refresh(source, key).boxed(),
         140..160 if !function.is_batch() => reject(source, key).boxed(),
         160..1000 if !function.is_batch() => read(Read::Peek, GIVE_UP),
@@ -149,12 +155,80 @@ pub fn change(source: &'static Source, key: Key) -> BoxFuture<'static, ()> {
     }
 }
 
+/// Writes the target's rows, and records the start of the change that follows.
+fn write(source: &'static Source, act: Act, target: Target) -> (Running, u64) {
+    let keys = target.keys().into_iter();
+    let mut versions: Vec<_> = keys.map(|key| (key, source.write(key))).collect();
+    let first = versions[0].1;
+    let running = source.begin(act, target, || (versions.len() == 1).then_some(first));
+    versions.retain(|(key, _)| key.0.reads() != Reads::Primary);
+    let id = running.id;
+    source.journal.note(&Event::Wrote { id, versions });
+    (running, first)
+}
+
+/// A key, a few more of its function, the same row of another, and sometimes a tag.
+async fn bulk_around(source: &'static Source, key: Key) -> (Invalidation, Vec<Target>) {
+    let other = Function::ALL[source.below(Function::ALL.len() as u32) as usize];
+    let row = |function: Function, row| Key(function, row % function.policy().rows);
+    let keys = (0..=source.below(5)).map(|step| row(key.0, key.1 + step));
+    let (mut invalidation, mut targets) = (Invalidation::new(), Vec::new());
+    for key in keys.chain([row(other, key.1)]) {
+        invalidation = with_call!(source, key, |call| invalidation.key(call),
+            batch(&[key.1]) => invalidation.key(call));
+        targets.push(Target::Key(key));
+    }
+    if source.below(4) == 0 {
+        invalidation = invalidation.tag(tag(key.1));
+        targets.push(Target::Tag(key.1 % TAGS));
+    }
+    (invalidation, targets)
+}
+
+fn write_all(source: &'static Source, targets: Vec<Target>) -> Vec<Running> {
+    let write = |target| write(source, Act::Invalidate, target).0;
+    targets.into_iter().map(write).collect()
+}
+
+async fn invalidate_in_bulk(source: &'static Source, key: Key) {
+    let (invalidation, targets) = bulk_around(source, key).await;
+    let changes = write_all(source, targets);
+    let is_sent = invalidation.await.is_ok();
+    changes
+        .into_iter()
+        .for_each(|mut change| change.ok = is_sent);
+    read(source, Read::Get, key, GIVE_UP).await;
+}
+
+/// The output of a write. It is dropped after the invalidation, whether or not its caller is there.
+struct Written(Vec<Running>);
+
+impl Drop for Written {
+    fn drop(&mut self) {
+        let is_sent = health().pending_invalidations == 0;
+        self.0.iter_mut().for_each(|change| change.ok = is_sent);
+    }
+}
+
+/// Half of the callers hang up during the write.
+async fn invalidate_after_write(source: &'static Source, key: Key) {
+    let Some(changing) = source.start_changing() else {
+        return;
+    };
+    let (invalidation, targets) = bulk_around(source, key).await;
+    let write = async move {
+        let written = (Written(write_all(source, targets)), changing);
+        sleep(ms(10)).await;
+        written
+    };
+    let patience = [ms(2), GIVE_UP][source.below(2) as usize];
+    drop(timeout(patience, invalidation.after(write)).await);
+}
+
 async fn invalidate(source: &'static Source, target: Target) {
     let keys = target.keys();
-    let versions: Vec<_> = keys.iter().map(|key| source.write(*key)).collect();
     let key = keys[source.below(keys.len() as u32) as usize];
-    let version = (keys.len() == 1).then_some(versions[0]);
-    let mut running = source.begin(Act::Invalidate, target, || version);
+    let (mut running, _) = write(source, Act::Invalidate, target);
     let result = match target {
         Target::Key(_) => with_call!(source, key, |call| call.invalidate().await,
             batch(&[key.1]) => call.invalidate().await),
@@ -168,8 +242,7 @@ async fn invalidate(source: &'static Source, target: Target) {
 }
 
 async fn set(source: &'static Source, key: Key) {
-    let version = source.write(key);
-    let mut running = source.begin(Act::Set, Target::Key(key), || Some(version));
+    let (mut running, version) = write(source, Act::Set, Target::Key(key));
     let row = Row::from(Value {
         maker: running.id,
         version,
