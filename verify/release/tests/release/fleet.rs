@@ -13,7 +13,7 @@ pub enum Build {
 impl Build {
     fn program(self) -> String {
         match self {
-            Self::Today => env!("CARGO_BIN_EXE_todays-member").into(),
+            Self::Today => env!("CARGO_BIN_EXE_todays_member").into(),
             Self::Released => std::env::var("RELEASED_MEMBER")
                 .expect("RELEASED_MEMBER is not set; run scripts/beside-release"),
         }
