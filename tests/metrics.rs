@@ -1,4 +1,5 @@
 //! What Prometheus and the log are told, and that `monitoring/` and the docs ask for no more.
+//! Needs Redis. It is a binary of its own because it installs the global recorder.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};

@@ -1,4 +1,5 @@
 //! A program with only cached async functions on tokio, and default features, has no thread of ours.
+//! Needs no server.
 //!
 //! This is a binary of its own, with one test, because it looks at the whole process.
 #![cfg(target_os = "linux")]

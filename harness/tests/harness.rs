@@ -1,4 +1,5 @@
 //! The harness does what it says: a fault that never happened would let any test pass.
+//! Needs Redis and PostgreSQL.
 
 use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;

@@ -1,5 +1,5 @@
 //! Functions of every kind: with errors that cannot be copied, synchronous, borrowing, not `Send`,
-//! and on other executors.
+//! and on other executors. Only `fleet` needs a server, Redis.
 
 #[macro_use]
 #[allow(

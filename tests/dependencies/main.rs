@@ -1,4 +1,4 @@
-//! Guarantee 9: a value is invalidated with what it was made from.
+//! Guarantee 9: a value is invalidated with what it was made from. Only `fleet` needs a server, Redis.
 
 mod by_name;
 #[cfg(feature = "redis")]

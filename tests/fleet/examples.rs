@@ -4,36 +4,31 @@ use std::process::Command;
 
 use harness::Process;
 
-/// Runs an example through cargo, with the features of this build, so that little is built twice.
+/// Builds an example as `scripts/test` has, so that nothing is compiled again, and runs it.
 fn run(example: &str) -> Vec<String> {
-    let features = [
-        ("redis", true),
-        ("redis-tls", cfg!(feature = "redis-tls")),
-        ("postgres", cfg!(feature = "postgres")),
-        ("metrics", cfg!(feature = "metrics")),
-        ("metrics-024", cfg!(feature = "metrics-024")),
-        ("opentelemetry", cfg!(feature = "opentelemetry")),
-    ];
-    let features: Vec<_> = features
-        .into_iter()
-        .filter_map(|(name, on)| on.then_some(name))
-        .collect();
     let mut cargo = Command::new(env!("CARGO"));
     cargo.args([
-        "run",
-        "--quiet",
+        "build",
+        "--workspace",
+        "--all-features",
         "--example",
         example,
-        "--features",
-        &features.join(","),
     ]);
+    cargo.arg("--message-format=json-render-diagnostics");
     // Build scripts watch the variables that cargo has set for this test, and would run again.
     for (name, _) in std::env::vars()
         .filter(|(name, _)| name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_"))
     {
         cargo.env_remove(name);
     }
-    let process = Process::spawn(cargo.current_dir(env!("CARGO_MANIFEST_DIR")));
+    let built = cargo.output().unwrap();
+    let errors = String::from_utf8_lossy(&built.stderr);
+    assert!(built.status.success(), "{errors}");
+    let messages = serde_json::Deserializer::from_slice(&built.stdout).into_iter();
+    let program = messages
+        .flatten()
+        .find_map(|message: serde_json::Value| message["executable"].as_str().map(String::from));
+    let process = Process::spawn(&mut Command::new(program.unwrap()));
     let lines: Vec<_> =
         std::iter::from_fn(|| process.read_line_within(10 * harness::PATIENCE).ok()).collect();
     assert!(process.wait().success(), "{lines:#?}");

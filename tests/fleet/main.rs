@@ -1,4 +1,4 @@
-//! The guarantees across processes, on real Redis servers. `support` says how a test is built.
+//! The guarantees across processes. Needs Redis. `support` says how a test is built.
 #![cfg(feature = "redis")]
 
 mod age;
@@ -18,8 +18,10 @@ mod invalidation;
 mod late_replies;
 mod lease;
 mod logins;
+mod lost_invalidations;
 mod one_load;
 mod outages;
+mod overload;
 mod replay;
 mod secrets;
 mod service;
@@ -30,4 +32,5 @@ mod support;
 mod tags;
 mod threads;
 mod topologies;
+mod transport;
 mod warming;

@@ -21,6 +21,7 @@ pub mod lints;
 mod logging;
 mod max_loads;
 mod memory;
+mod model;
 mod nesting;
 mod operations;
 mod outages;

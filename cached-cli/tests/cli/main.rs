@@ -1,4 +1,4 @@
-//! The `stampede` binary, against live fleets.
+//! The `stampede` binary, against live fleets. Needs Redis.
 
 mod dependencies;
 mod doctor;

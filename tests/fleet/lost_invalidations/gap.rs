@@ -9,7 +9,7 @@ use stampede_cached::{Config, Source, stampede_cached};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, advance, pause};
 
-use crate::{Db, Simulated, Table};
+use super::{Db, Simulated, Table};
 
 const SECOND: Duration = Duration::from_secs(1);
 

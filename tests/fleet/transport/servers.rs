@@ -2,8 +2,8 @@
 
 use harness::{Deployment, Imitation, Proxy, Redis, wait_until};
 
+use super::{cause, ware};
 use crate::service::Service;
-use crate::{cause, ware};
 
 fn through(redis: &Redis, imitations: &[Imitation]) -> (Service, Proxy) {
     let proxy = Proxy::start(redis.port());

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use harness::{Deployment, Proxy, Redis, wait_until};
 use stampede_cached::{Config, health, invalidate_tag, stampede_cached};
 
-use crate::{Db, Simulated, Table};
+use super::{Db, Simulated, Table};
 
 #[stampede_cached(name = "price", ttl = "1h", distributed, skip(db), tags = [format!("id:{id}")])]
 async fn price(db: Db, id: u32) -> u32 {

@@ -1,6 +1,8 @@
-//! What the compiler says to a mistake. `TRYBUILD=overwrite cargo test --test ui` rewrites the
-//! expected messages; read them before you commit them. What must compile is in `in_process` and
-//! `any_function`.
+//! What the compiler says to a mistake. Needs no server. What must compile is in the main crate's
+//! `tests/in_process` and `tests/any_function`.
+//!
+//! `TRYBUILD=overwrite cargo test --package cached-macros --test ui` rewrites the expected messages;
+//! read them before you commit them.
 
 use std::time::Duration;
 

@@ -12,7 +12,7 @@ use harness::{wait_until, wait_within};
 use stampede_cached::{Config, Origin, stampede_cached};
 use tokio::io::AsyncReadExt;
 
-use crate::{Simulated, ms, stats, until};
+use super::{Simulated, ms, stats, until};
 
 const FLEET_LIMIT: usize = 40;
 const QUERY: Duration = ms(200);
@@ -189,7 +189,7 @@ fn divide(url: &str) -> [Simulated; 2] {
 
 #[test]
 fn the_origins_key_expires_and_needs_only_the_documented_rights() {
-    let mut lines = include_str!("../../docs/reference/redis.md").lines();
+    let mut lines = include_str!("../../../docs/reference/redis.md").lines();
     let rule = lines.find_map(|line| line.strip_prefix("ACL SETUSER stampede on >password "));
     let options = Options::new().user("stampede", "secret", rule.expect("no ACL SETUSER line"));
     let deployments: [Box<dyn Deployment>; 2] = [

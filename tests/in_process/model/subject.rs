@@ -6,7 +6,7 @@ use stampede_cached::{Cache, invalidate_tag};
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 
-use crate::{Answers, FALLBACK, Fault, Operation, Options, Output, settle};
+use super::{Answers, FALLBACK, Fault, Operation, Options, Output, settle};
 
 /// The real cache, with loads that end when they are told to.
 pub struct Subject {

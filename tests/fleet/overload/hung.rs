@@ -6,7 +6,7 @@ use futures_util::future::join_all;
 use harness::{Deployment, Redis};
 use stampede_cached::stampede_cached;
 
-use crate::{Simulated, stats, until};
+use super::{Simulated, stats, until};
 
 static RUNNING: AtomicUsize = AtomicUsize::new(0);
 

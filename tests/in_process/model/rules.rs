@@ -6,7 +6,7 @@ use rand::RngExt;
 use rand::rngs::SmallRng;
 use stampede_cached::Source;
 
-use crate::{Answers, FALLBACK, Fault, KEYS, Operation, Options, Output};
+use super::{Answers, FALLBACK, Fault, KEYS, Operation, Options, Output};
 
 #[derive(Clone, Copy)]
 struct Stored {

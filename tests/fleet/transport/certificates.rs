@@ -2,7 +2,7 @@
 
 use harness::{Certificates, Deployment, Options, PATIENCE, Redis};
 
-use crate::cause;
+use super::cause;
 use crate::service::Service;
 
 #[track_caller]

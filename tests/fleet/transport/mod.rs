@@ -1,17 +1,13 @@
-//! Finding the right server, and refusing one that cannot work. Needs Redis.
-#![cfg(feature = "redis")]
+//! Finding the right server, and refusing one that cannot work.
 
 #[cfg(feature = "redis-tls")]
 mod certificates;
 mod masters;
 mod servers;
-#[allow(dead_code)]
-#[path = "../fleet/service.rs"]
-mod service;
 
 use stampede_cached::stampede_cached;
 
-use service::Service;
+use crate::service::Service;
 
 /// Gives `version` if it loads.
 #[stampede_cached(name = "ware", ttl = "1h", distributed, skip(version))]

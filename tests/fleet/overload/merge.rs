@@ -11,7 +11,7 @@ use stampede_cached::{invalidate_tag, stampede_cached};
 use tokio::sync::Semaphore;
 use tokio::task::JoinHandle;
 
-use crate::{Simulated, stats, until};
+use super::{Simulated, stats, until};
 
 /// Every row holds the table's version. A query waits for a permit that the test gives.
 struct Table {

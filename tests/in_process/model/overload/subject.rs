@@ -9,7 +9,7 @@ use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 
 use super::{Function, MAX_LOADS, MERGE, Operation, Seen};
-use crate::settle;
+use crate::model::settle;
 
 static DATABASE: Origin = Origin::new("database", 1);
 

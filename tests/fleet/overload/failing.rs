@@ -7,7 +7,7 @@ use harness::Redis;
 use stampede_cached::{Origin, Source, stampede_cached};
 use tokio::sync::Semaphore;
 
-use crate::{Simulated, ms, stats, until};
+use super::{Simulated, ms, stats, until};
 
 static DB: Origin = Origin::new("postgres", 8);
 static IS_DOWN: AtomicBool = AtomicBool::new(false);

@@ -6,8 +6,8 @@ use std::thread;
 
 use harness::{Cluster, Deployment, Options, Proxy, Redis, wait_until};
 
+use super::{cause, ware};
 use crate::service::{Service, at_once};
-use crate::{cause, ware};
 
 #[test]
 fn a_master_that_has_become_a_replica_and_kept_its_clients_is_not_read() {

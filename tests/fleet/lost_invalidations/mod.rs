@@ -1,18 +1,14 @@
-//! Invalidations that a process could miss. Needs Redis.
-#![cfg(feature = "redis")]
+//! Invalidations that a process could miss.
 
 mod eviction;
 mod gap;
 mod install;
 mod processes;
-#[path = "../fleet/support/simulated.rs"]
-#[allow(dead_code)]
-mod simulated;
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize};
 
-use simulated::Simulated;
+use crate::support::Simulated;
 
 /// An origin in which every row has the same version.
 #[derive(Default)]

@@ -1,17 +1,13 @@
 //! The limits on an origin across processes, on real Redis servers.
-#![cfg(feature = "redis")]
 
 mod failing;
 mod hung;
 mod merge;
 mod share;
-#[allow(dead_code, reason = "the other fleet tests use the rest")]
-#[path = "../fleet/support/simulated.rs"]
-mod simulated;
 
 use std::time::Duration;
 
-use simulated::Simulated;
+use crate::support::Simulated;
 
 const fn ms(milliseconds: u64) -> Duration {
     Duration::from_millis(milliseconds)

@@ -3,7 +3,7 @@
 use harness::{Redis, wait_until};
 use stampede_cached::{Origin, stampede_cached};
 
-use crate::Simulated;
+use super::Simulated;
 
 static DB: Origin = Origin::new("db", 100);
 

@@ -11,7 +11,7 @@ use stampede_cached::{
     Config, block_on, health, invalidate_function, invalidate_tag, stampede_cached,
 };
 
-use crate::Simulated;
+use super::Simulated;
 
 /// Long enough to count as a pause.
 const PAUSE: Duration = Duration::from_millis(2200);
@@ -69,7 +69,12 @@ struct Child(Process);
 impl Child {
     fn start(source: &Scratch, redis: Option<(&Redis, u32)>) -> Self {
         let mut command = Command::new(env::current_exe().unwrap());
-        command.args(["processes::child", "--exact", "--ignored", "--nocapture"]);
+        command.args([
+            "lost_invalidations::processes::child",
+            "--exact",
+            "--ignored",
+            "--nocapture",
+        ]);
         command.env("ROW", source.join("row"));
         if let Some((redis, timeout)) = redis {
             command

@@ -10,7 +10,7 @@ use tokio::sync::oneshot;
 
 use super::rules::Ledger;
 use super::{Change, Key, LEVELS, Operation, Order, Value, tag_of};
-use crate::settle;
+use crate::model::settle;
 
 #[derive(Clone)]
 pub struct Subject {
