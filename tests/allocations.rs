@@ -1,4 +1,4 @@
-//! What the allocator sees: nothing on a hit, and a flat line under churn. Needs no server.
+//! What the allocator sees: nothing on a hit, and a flat line under churn. One test needs Redis.
 //!
 //! This is a binary of its own because `allocation_counter` replaces the global allocator. It
 //! counts per thread, so the tests do not disturb each other.

@@ -1,4 +1,5 @@
-//! Guarantee 9: a value is invalidated with what it was made from. Only `fleet` needs a server, Redis.
+//! Guarantee 9: a value is invalidated with what it was made from.
+//! `fleet` needs Redis, and `writes` PostgreSQL too.
 
 mod by_name;
 #[cfg(feature = "redis")]

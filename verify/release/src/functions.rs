@@ -12,7 +12,7 @@ use crate::origin;
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Value {
     pub text: String,
-    /// The format in Redis has a rule of its own for this.
+    /// `Some(None)` for the text `cleared`. The releases read that back as `None`.
     nested: Option<Option<u8>>,
 }
 
@@ -20,7 +20,7 @@ impl From<&str> for Value {
     fn from(text: &str) -> Self {
         Self {
             text: text.into(),
-            nested: Some(None),
+            nested: Some((text != "cleared").then_some(7)),
         }
     }
 }

@@ -11,6 +11,11 @@ pub enum Build {
 }
 
 impl Build {
+    /// Whether it records what a value was made from. The first release does not.
+    pub fn has_dependencies(self) -> bool {
+        !self.program().ends_with("21c55b7")
+    }
+
     fn program(self) -> String {
         match self {
             Self::Today => env!("CARGO_BIN_EXE_todays_member").into(),

@@ -1,22 +1,48 @@
-//! A page is made from a list, and the list from a price. The release knows nothing of that, so in
-//! a mixed fleet each value need only honour its own key, tags and function.
+//! A page is made from a list, and the list from a price. The first release knows nothing of that,
+//! so beside it each value need only honour its own key, tags and function.
 
 use harness::Deployment;
 
-use crate::fleet::{Build, both_ways, wait_for_listener};
+use crate::fleet::{both_ways, wait_for_listener};
 
 #[test]
 fn every_level_that_one_build_loads_is_a_hit_in_the_other() {
     both_ways(|redis, loader, reader| {
         assert_eq!(loader.ask("page k call"), "v1(v1(v1)) from Loaded");
         // Or the release would not be reading values that have dependencies.
-        let is_today = loader.build == Build::Today;
+        let expected = loader.build.has_dependencies();
         let has_field = redis.query::<bool>(&["HEXISTS", "stampede:v1:page('k')", "v0:deps"]);
         let has_tokens = !redis.keys("stampede:v1:#dep:*").is_empty();
-        assert_eq!((has_field, has_tokens), (is_today, is_today));
+        assert_eq!((has_field, has_tokens), (expected, expected));
         assert_eq!(reader.ask("page k call"), "v1(v1(v1)) from Redis");
         assert_eq!(reader.ask("list k call"), "v1(v1) from Redis");
         assert_eq!(reader.ask("price k call"), "v1 from Redis");
+    });
+}
+
+#[test]
+fn an_invalidated_price_reloads_the_page_where_both_builds_have_dependencies() {
+    both_ways(|_, sender, holder| {
+        let both = sender.build.has_dependencies() && holder.build.has_dependencies();
+        holder.ask("page k call");
+        let removals = [
+            "price k invalidate",
+            "invalidate_tag price:k",
+            "price k invalidate_all",
+        ];
+        for (round, removal) in removals.into_iter().enumerate() {
+            let text = format!("r{round}");
+            holder.send(&format!("origin {text}"));
+            sender.send(&format!("origin {text}"));
+            sender.tell(removal);
+            holder.hear_from(sender);
+            // Each in turn is the first to read, and finds the old page in Redis.
+            let page = [holder, sender][round % 2].ask("page k call");
+            assert!(
+                !both || page == format!("{text}({text}({text})) from Loaded"),
+                "{removal}: {page}"
+            );
+        }
     });
 }
 

@@ -3,7 +3,9 @@
 use std::thread::sleep;
 use std::time::Duration;
 
-use crate::fleet::both_ways;
+use harness::Redis;
+
+use crate::fleet::{Build, Member, both_ways};
 
 #[test]
 fn a_value_that_one_build_loads_is_a_hit_in_the_other() {
@@ -17,6 +19,19 @@ fn a_value_that_one_build_loads_is_a_hit_in_the_other() {
             }
         }
     });
+}
+
+#[test]
+fn a_value_that_the_release_would_read_back_changed_is_a_miss_there() {
+    let redis = Redis::start();
+    let [today, released] = [Build::Today, Build::Released].map(|b| Member::start(b, &redis));
+    today.send("origin cleared");
+    assert_eq!(today.ask("price k call"), "cleared from Loaded");
+    released.send("price k call");
+    assert!(released.process.read_line().contains("counts as a miss"));
+    assert_eq!(released.answer(), "v1 from Loaded");
+    let newcomer = Member::start(Build::Today, &redis);
+    assert!(newcomer.ask("price k call").ends_with("from Redis"));
 }
 
 #[test]
