@@ -30,6 +30,7 @@ mod overrides;
 mod races;
 mod signatures;
 mod stale;
+mod stale_if_invalidated;
 mod stats;
 mod tags;
 mod timeouts;

@@ -73,6 +73,7 @@ options! {
         on_timeout: OnTimeout,
         load_timeout: Number<Duration>,
         stale_if_error: Number<Duration>,
+        stale_if_invalidated: Number<Duration>,
         error_ttl: Number<Duration>,
         capacity: Number<Capacity>,
         replica_lag: Number<Duration>,

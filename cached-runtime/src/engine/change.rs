@@ -48,7 +48,7 @@ impl Engine {
             self.change(&key, |locked| {
                 let undisturbed =
                     unless_changed_since.is_none_or(|seen| seen == locked.state().changes);
-                Self::drop_key(locked, &key);
+                self.invalidate_key(locked, &key);
                 if storable && undisturbed {
                     self.keep(locked, entry, weight, Moment::LATEST);
                 }
@@ -161,7 +161,7 @@ impl Engine {
                     .zip(held.as_ref())
                     .is_some_and(|(a, b)| a.is(b));
                 if same {
-                    Self::drop_value(locked, &key, None);
+                    self.invalidate_value(locked, &key, None);
                 }
                 same
             })

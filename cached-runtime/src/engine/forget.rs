@@ -2,25 +2,44 @@
 
 use std::sync::Arc;
 
-use super::{Engine, Locked};
+use super::{Engine, Locked, State};
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
-use crate::model::{Meta, Removal};
+use crate::model::{Entry, Meta, Removal};
+
+impl State {
+    fn invalidate_all(&mut self) {
+        self.changes += 1;
+        self.flights.detach_all();
+        self.failures.clear();
+    }
+}
 
 impl Engine {
-    /// Removes a key's value if it has this id in Redis, or with `None` whichever it is. Its flights
-    /// go on, but will not serve that value.
-    pub(super) fn drop_value(locked: &mut Locked<'_>, key: &Key, id: Option<u64>) {
-        if id.is_none() || locked.get(key).is_some_and(|e| e.meta().redis_id() == id) {
-            locked.remove(key);
+    /// Removes a key's value for good. Its flights go on, but will not serve that value.
+    pub(super) fn drop_value(&self, locked: &mut Locked<'_>, key: &Key) {
+        locked.remove(key);
+        self.invalidate_value(locked, key, None);
+    }
+
+    /// The same, for the value with this id in Redis, or with `None` whichever it is. It may stay
+    /// under `stale_if_invalidated`.
+    pub(super) fn invalidate_value(&self, locked: &mut Locked<'_>, key: &Key, id: Option<u64>) {
+        let is_meant = |entry: &&Entry| id.is_none() || entry.meta().redis_id() == id;
+        match locked.get(key).filter(is_meant) {
+            Some(entry) if self.keeps_invalidated() => {
+                self.mark_invalidated(entry.meta(), Removal::Key)
+            }
+            Some(_) => locked.remove(key),
+            None => {}
         }
         let state = locked.state();
         state.changes += 1;
         state.flights.of(key).iter().for_each(|f| f.revoke_old(id));
     }
 
-    pub(super) fn drop_key(locked: &mut Locked<'_>, key: &Key) {
-        Self::drop_value(locked, key, None);
+    pub(super) fn invalidate_key(&self, locked: &mut Locked<'_>, key: &Key) {
+        self.invalidate_value(locked, key, None);
         let state = locked.state();
         state.flights.detach(key);
         state.failures.remove(key);
@@ -39,19 +58,29 @@ impl Engine {
     }
 
     pub(crate) fn forget_key(self: &Arc<Self>, key: &Key) {
-        self.change(key, |locked| Self::drop_key(locked, key));
+        self.change(key, |locked| self.invalidate_key(locked, key));
     }
 
     pub(crate) fn forget_value(self: &Arc<Self>, key: &Key, id: Option<u64>) {
-        self.change(key, |locked| Self::drop_value(locked, key, id));
+        self.change(key, |locked| self.invalidate_value(locked, key, id));
     }
 
     pub(crate) fn forget_all(self: &Arc<Self>) {
+        if !self.keeps_invalidated() {
+            return self.clear();
+        }
+        for mut locked in self.store.shards() {
+            locked.state().invalidate_all();
+            (locked.entries()).for_each(|it| self.mark_invalidated(it.meta(), Removal::Function));
+            self.unlock(locked);
+        }
+    }
+
+    /// Removes every value, also those that `stale_if_invalidated` would keep.
+    pub(crate) fn clear(self: &Arc<Self>) {
         let mut failures = Vec::new();
         let entries = self.store.clear(|state| {
-            state.changes += 1;
-            state.flights.detach_all();
-            state.failures.clear();
+            state.invalidate_all();
             failures.extend(state.failures.take_forgotten(&self.kept_failures));
         });
         self.counters.count_removed(Removal::Function, entries);

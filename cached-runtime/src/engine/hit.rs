@@ -47,7 +47,7 @@ impl Engine {
                 born: meta.born(),
                 refresh: None,
             },
-            false => self.judge(meta)?,
+            false => self.judge(meta).or_else(|| self.judge_invalidated(meta))?,
         };
         if let Some(since) = since.filter(|_| !self.is_tracked(meta, reading.hash)) {
             self.track_hit(meta, reading.hash, since);

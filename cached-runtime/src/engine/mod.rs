@@ -11,6 +11,7 @@
 //! | `change` | `set`, `peek` and the invalidations. |
 //! | `lag` | Ends a value early if its load may have read a replica that was behind. |
 //! | `forget` | What they do to memory. |
+//! | `invalidated` | Serves an invalidated value, under `stale_if_invalidated`. |
 //! | `values` | Readies and keeps a new value. |
 //! | `steering` | Overrides, and the wait after a pause. |
 //! | `variants` | Tells apart arguments that serialise alike. |
@@ -22,6 +23,7 @@ mod change;
 mod flight;
 mod forget;
 mod hit;
+mod invalidated;
 mod lag;
 mod limits;
 mod miss;
@@ -48,6 +50,7 @@ pub(crate) use track::depend_on;
 
 use crate::base::clock::Time;
 use crate::base::key::{Key, Variants};
+use crate::base::policy::Capacity;
 use crate::env::Env;
 use crate::model::spec::Spec;
 use crate::model::tokens::Tags;
@@ -123,8 +126,12 @@ impl Engine {
         limits: Limits,
         bypass: Option<Arc<bypass::Caches>>,
     ) -> Arc<Self> {
+        let capacity = match bypass {
+            Some(_) => Capacity::DEFAULT,
+            None => spec.policy.capacity,
+        };
         Arc::new(Self {
-            store: Store::new(spec.policy.capacity, env.hasher()),
+            store: Store::new(capacity, env.hasher()),
             sweeper: sweep::Sweeper::default(),
             kept_failures: AtomicUsize::new(0),
             warned_of_bytes: Once::new(),

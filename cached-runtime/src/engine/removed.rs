@@ -3,7 +3,7 @@
 use super::Engine;
 use crate::base::clock;
 use crate::base::policy::Capacity;
-use crate::model::{Meta, Removal};
+use crate::model::{Entry, Meta, Removal};
 use crate::store::Removed;
 
 impl Engine {
@@ -11,10 +11,13 @@ impl Engine {
     pub(super) fn count_removed(&self, removed: &Removed) {
         let counters = &self.counters;
         counters.count_removed(Removal::Evicted, removed.evicted.len());
-        for entry in &removed.deleted {
+        // A value with a mark was counted when it got that.
+        let is_uncounted = |entry: &&Entry| !entry.meta().is_marked();
+        for entry in removed.deleted.iter().filter(is_uncounted) {
             counters.count_removed(self.why_ended(entry.meta()).unwrap_or(Removal::Key), 1);
         }
-        if let Some(cause) = (removed.replaced.as_ref()).and_then(|it| self.why_ended(it.meta())) {
+        let replaced = removed.replaced.as_ref().filter(is_uncounted);
+        if let Some(cause) = replaced.and_then(|it| self.why_ended(it.meta())) {
             counters.count_removed(cause, 1);
         }
         if removed.lacked_bytes && self.spec.policy.capacity.is_default() {
@@ -23,7 +26,7 @@ impl Engine {
     }
 
     /// What had ended a value before it was removed, if anything had.
-    fn why_ended(&self, meta: &Meta) -> Option<Removal> {
+    pub(super) fn why_ended(&self, meta: &Meta) -> Option<Removal> {
         let policy = &self.spec.policy;
         let (fresh_until, idle_until) = (
             meta.life().fresh_until(),

@@ -209,7 +209,8 @@ impl Engine {
         state.flights.shrink();
         self.sweeper.expect(state.failures.expire(scan.began));
         locked.retain(|meta| {
-            let is_useful = self.end_of(meta) > scan.began && meta.tags_hold();
+            let is_useful =
+                self.end_of(meta) > scan.began && (meta.tags_hold() || self.keeps_invalidated());
             if is_useful {
                 scan.kept += 1;
                 scan.last_end = scan.last_end.max(self.watch(meta));

@@ -37,7 +37,15 @@ impl Engine {
             Duration::ZERO
         };
         let life = meta.life();
-        let end = (self.spec.policy.useful_until(life)).max(life.fresh_until() + linger);
+        let mut end = (self.spec.policy.useful_until(life)).max(life.fresh_until() + linger);
+        if self.keeps_invalidated() {
+            let until = self.stale_if_invalidated_until(meta);
+            end = if meta.tags_hold() {
+                end.max(until)
+            } else {
+                until
+            };
+        }
         end.min(self.spec.policy.idle_until(|| meta.last_read()))
     }
 

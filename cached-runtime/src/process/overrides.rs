@@ -172,6 +172,6 @@ impl Process {
         let engines = self.engines();
         engines.iter().for_each(|engine| overrides.steer(engine));
         drop(overrides);
-        engines.iter().for_each(|engine| engine.forget_all());
+        engines.iter().for_each(|engine| engine.clear());
     }
 }

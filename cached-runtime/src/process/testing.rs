@@ -46,10 +46,7 @@ impl Drop for Isolation {
         ISOLATED
             .write()
             .retain(|(_, process)| !Arc::ptr_eq(process, &self.0));
-        self.0
-            .engines()
-            .iter()
-            .for_each(|engine| engine.forget_all());
+        self.0.engines().iter().for_each(|engine| engine.clear());
         if let Some(tier) = self.0.env.tier() {
             tier.close();
         }

@@ -22,6 +22,7 @@ const STORED: u32 = 100;
     ttl = "1h",
     stale_if_error = "1h",
     wait_timeout = "10m",
+    transient = |_| true,
     distributed,
     origin = DB
 )]

@@ -85,6 +85,8 @@ where
         load_timeout: Duration;
         /// How long past expiry a value stands in for a failed or overdue load.
         stale_if_error: Duration;
+        /// How long after an invalidation callers get the old value at once, while one load runs.
+        stale_if_invalidated: Duration;
         /// How long a failure is served with no new load.
         error_ttl: Duration;
         /// A value that nobody has read for this long leaves memory, up to a quarter later.

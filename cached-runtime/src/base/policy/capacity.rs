@@ -40,6 +40,12 @@ impl Capacity {
     /// The bytes never push a store below this many entries, so that a few huge values are still cached.
     pub(crate) const FEWEST_ENTRIES: usize = 16;
 
+    pub(crate) const DEFAULT: Self = Self {
+        units: DEFAULT_ENTRIES,
+        bytes: DEFAULT_BYTES,
+        is_weighed: false,
+    };
+
     pub(crate) fn resolve(
         option: Option<&CapacityOption>,
         is_weighed: bool,

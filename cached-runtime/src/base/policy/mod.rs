@@ -40,6 +40,7 @@ pub(crate) struct Policy {
     pub(crate) beta: f64,
     pub(crate) stale: Duration,
     pub(crate) stale_if_error: Duration,
+    pub(crate) stale_if_invalidated: Duration,
     pub(crate) error_ttl: Duration,
     /// `None` takes the process's.
     pub(crate) replica_lag: Option<Duration>,
@@ -66,7 +67,7 @@ pub(crate) struct Life {
     /// The end of its ttl.
     pub(crate) expires: Time,
     /// Its early end, or [`Time::NEVER`]. A value that may be out of date through no fault of its ttl
-    /// has one. `stale` does not reach past it, and `stale_if_error` does.
+    /// has one. `stale` does not reach past it, while `stale_if_error` and `stale_if_invalidated` do.
     pub(crate) end: Time,
     /// How long its load took, in seconds. An entry keeps it only for early refreshes and for Redis.
     pub(crate) load_time: f32,

@@ -20,6 +20,7 @@ pub struct Options {
     pub on_timeout: Option<String>,
     pub load_timeout: Option<Duration>,
     pub stale_if_error: Option<Duration>,
+    pub stale_if_invalidated: Option<Duration>,
     pub error_ttl: Option<Duration>,
     pub replica_lag: Option<Duration>,
     pub capacity: Option<CapacityOption>,
@@ -57,6 +58,7 @@ impl Options {
                 .or((strategy == "swr").then_some(ttl))
                 .unwrap_or_default(),
             stale_if_error: self.stale_if_error.unwrap_or_default(),
+            stale_if_invalidated: self.stale_if_invalidated.unwrap_or_default(),
             error_ttl: self.error_ttl.unwrap_or_default(),
             replica_lag: self.replica_lag,
             distributed: self.distributed.unwrap_or(strategy == "lock"),

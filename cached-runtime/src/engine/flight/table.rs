@@ -1,6 +1,8 @@
+use std::collections::hash_map::Entry;
 use std::hash::BuildHasher;
 use std::sync::{Arc, OnceLock};
 
+use foldhash::HashMap;
 use foldhash::fast::RandomState;
 use hashbrown::HashTable;
 use slab::Slab;
@@ -12,13 +14,15 @@ use crate::base::clock::Time;
 use crate::base::key::Key;
 use crate::base::sync::{AtomicBool, Mutex, this_thread};
 use crate::model::tokens::{Moment, Tags};
-use crate::model::{Cause, Entry};
+use crate::model::{self, Cause};
 
 /// The running flights of some keys.
 #[derive(Default)]
 pub(crate) struct FlightTable {
     /// Each key's attached flights, oldest first.
     attached: HashTable<SmallVec<[Arc<Flight>; 1]>>,
+    /// How many detached flights are running, by the hash of their key.
+    detached: HashMap<u64, usize>,
     hasher: RandomState,
     /// When each flight was opened, detached ones too.
     running: Slab<Time>,
@@ -28,7 +32,7 @@ pub(crate) struct FlightTable {
 pub(crate) struct Opening {
     pub(in crate::engine) cause: Cause,
     pub(in crate::engine) tags: Tags,
-    pub(in crate::engine) old: Option<Entry>,
+    pub(in crate::engine) old: Option<model::Entry>,
     pub(in crate::engine) opened: Time,
     pub(in crate::engine) width: usize,
     pub(in crate::engine) overdue: Option<Arc<Flight>>,
@@ -92,7 +96,16 @@ impl FlightTable {
     #[inline]
     pub(in crate::engine) fn close(&mut self, flight: &Flight) -> Option<usize> {
         self.running.remove(flight.place);
-        self.remove(flight)
+        let older = self.remove(flight);
+        if older.is_none()
+            && let Entry::Occupied(mut count) = self.detached.entry(flight.hash)
+        {
+            *count.get_mut() -= 1;
+            if *count.get() == 0 {
+                count.remove();
+            }
+        }
+        older
     }
 
     fn remove(&mut self, flight: &Flight) -> Option<usize> {
@@ -114,20 +127,26 @@ impl FlightTable {
     }
 
     pub(in crate::engine) fn detach_one(&mut self, flight: &Flight) {
-        self.remove(flight);
+        if self.remove(flight).is_some() {
+            *self.detached.entry(flight.hash).or_default() += 1;
+        }
         flight.revoke_old(None);
     }
 
     pub(in crate::engine) fn detach(&mut self, key: &Key) {
-        let is_key = |flights: &SmallVec<[Arc<Flight>; 1]>| flights[0].key == *key;
-        if let Ok(flights) = self.attached.find_entry(self.hasher.hash_one(key), is_key) {
-            (flights.remove().0.iter()).for_each(|flight| flight.revoke_old(None));
+        while let Some(flight) = self.of(key).last().cloned() {
+            self.detach_one(&flight);
         }
     }
 
     pub(in crate::engine) fn detach_all(&mut self) {
-        let flights = self.attached.drain().flatten();
-        flights.for_each(|flight| flight.revoke_old(None));
+        for flight in Vec::from_iter(self.attached.iter().flatten().cloned()) {
+            self.detach_one(&flight);
+        }
+    }
+
+    pub(in crate::engine) fn has_detached(&self, key: &Key) -> bool {
+        self.detached.contains_key(&self.hasher.hash_one(key))
     }
 
     pub(in crate::engine) fn running(&self) -> usize {
@@ -141,6 +160,7 @@ impl FlightTable {
     /// Gives back the memory of a past burst.
     pub(in crate::engine) fn shrink(&mut self) {
         self.attached.shrink_to_fit(|flights| flights[0].hash);
+        self.detached.shrink_to_fit();
         self.running.shrink_to_fit();
     }
 }

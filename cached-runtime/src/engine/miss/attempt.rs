@@ -142,7 +142,13 @@ impl Attempt {
             Cause::Miss => want.stale = policy.stale,
             Cause::Warm => want.younger_than = question.older_than,
             Cause::Refresh => want.claim = Claim::Force,
-            _ => want.other_than = flight.old().and_then(|old| old.meta().redis_id()),
+            _ => {
+                // A copy that ended early here may still be good in Redis.
+                let old = flight
+                    .old()
+                    .filter(|old| flight.opened < old.meta().life().end);
+                want.other_than = old.and_then(|old| old.meta().redis_id());
+            }
         }
         want
     }
@@ -154,10 +160,11 @@ impl Attempt {
 
     /// Gives up an inline refresh. If its old value has gone meanwhile, its caller asks again.
     pub(super) fn put_off(&self) {
-        match self.old_value() {
-            Some(old) => self.publish(Ending::Postponed(Some(old)), Effect::Pause(FIRST_BACKOFF)),
-            None => self.publish(Ending::Deserted, Effect::Pause(Duration::ZERO)),
-        };
+        let postponed = self.old_value().map(|old| Ending::Postponed(Some(old)));
+        self.publish(
+            postponed.unwrap_or(Ending::Deserted),
+            Effect::Pause(FIRST_BACKOFF),
+        );
     }
 
     #[inline]
@@ -182,7 +189,7 @@ impl Attempt {
 
         let changes = || engine.store.lock(&flight.key).state().changes;
         let unstored = (engine.spec.policy.capacity.units == 0).then(|| (&entry, changes()));
-        let effect = Effect::Store(entry.clone(), weight);
+        let effect = Effect::Store(Measured(entry.clone(), weight));
         let is_stored = self.publish(Ending::Value(entry.clone(), source), effect);
 
         let refreshes = may_refresh && is_stored && flight.cause == Cause::Miss;
@@ -251,7 +258,8 @@ impl Attempt {
                     is_storable: is_storable(&entry),
                 };
                 let effect = match self.decide(event) {
-                    Step::PublishAndStore => Effect::Store(entry.clone(), weight),
+                    Step::PublishAndStore => Effect::Store(Measured(entry.clone(), weight)),
+                    Step::PublishAsOverruled => Effect::Overrule(Measured(entry.clone(), weight)),
                     _ => Effect::Remove,
                 };
                 (Ending::Value(entry, Source::Loaded), effect)

@@ -110,7 +110,9 @@ pub(super) enum Step {
     PublishFound,
     /// Ends it with the body's value, and stores that.
     PublishAndStore,
-    /// The same, but removes the old value and stores nothing.
+    /// The same, but invalidates the old value, and does not store the new one.
+    PublishAsOverruled,
+    /// The same, but removes the old value.
     PublishOnly,
     /// Ends it without a load.
     Postpone,
@@ -214,8 +216,9 @@ pub(super) fn decide(event: Event<'_>, cause: Cause, policy: &Policy) -> Step {
         DemandChanged { demand: Demand::Abandoned, .. } => Abandon,
         DemandChanged { .. } => GoOn,
 
-        Committed { is_refused: false, is_storable: true } => PublishAndStore,
+        Committed { is_storable: false, .. } => PublishOnly,
         // Whatever made Redis refuse this value has outdated the old one too.
-        Committed { .. } => PublishOnly,
+        Committed { is_refused: true, .. } => PublishAsOverruled,
+        Committed { .. } => PublishAndStore,
     }
 }

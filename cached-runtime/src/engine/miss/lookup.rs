@@ -9,10 +9,10 @@ use crate::base::Source;
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
 use crate::engine::flight::{Ending, Failure, Flight, FlightTable, Kept, Opening};
+use crate::engine::values::Measured;
 use crate::engine::{Engine, Hit, Locked};
 use crate::model::tokens::Tags;
 use crate::model::{Cause, Entry};
-use crate::store::Weight;
 
 /// What a caller brings to its key.
 pub(super) struct Request<'a> {
@@ -38,7 +38,9 @@ pub(super) enum Lookup {
 
 /// What the end of a flight does to the store, if the flight is still attached.
 pub(super) enum Effect {
-    Store(Entry, Weight),
+    Store(Measured),
+    /// Redis has refused the value, so an invalidation is on its way here.
+    Overrule(Measured),
     Remove,
     /// Keeps the old value, and pauses its background refreshes for this long.
     Pause(Duration),
@@ -48,6 +50,12 @@ pub(super) enum Effect {
 /// Readers of an old value need not come for the lock while a flight replaces it.
 fn hold_refreshes(old: &Entry) {
     old.meta().set_refresh_after(Time::NEVER);
+}
+
+fn pause_refreshes(locked: &Locked<'_>, key: &Key, span: Duration) {
+    if let Some(old) = locked.get(key) {
+        old.meta().set_refresh_after(clock::now() + span);
+    }
 }
 
 impl Engine {
@@ -62,6 +70,16 @@ impl Engine {
         // With no room in memory, a running refresh is all that holds the old value.
         let old = stored.or_else(|| flight.as_ref()?.old());
         let source = old.as_ref().and_then(|old| self.serves(old, mode));
+        let is_served =
+            |it: &&Entry| source.is_none() && self.judge_invalidated(it.meta()).is_some();
+        let invalidated = self
+            .keeps_invalidated()
+            .then(|| locked.get(key).filter(is_served).cloned());
+        let spares_wait = (invalidated.flatten()).or_else(|| {
+            request
+                .origin_is_failing
+                .then(|| self.stand_in(old.clone()))?
+        });
 
         let state = locked.state();
         if source.is_none() && mode.cause() == Cause::Miss {
@@ -71,7 +89,7 @@ impl Engine {
         let found = Found {
             value: source.is_some(),
             failure: failure.is_some(),
-            old_value: request.origin_is_failing && self.stand_in(old.clone()).is_some(),
+            old_value: spares_wait.is_some(),
             flight: flight.is_some(),
             flight_has_begun: flight.as_ref().is_some_and(|it| it.has_begun()),
             flight_is_refresh: flight.as_ref().is_some_and(|it| it.cause == Cause::Refresh),
@@ -81,7 +99,7 @@ impl Engine {
         match decide(Event::Asked(found), mode.cause(), &self.spec.policy) {
             Step::TakeValue => Lookup::Value(old.expect(FOUND), source.expect(FOUND)),
             Step::TakeRecentFailure => Lookup::Failed(failure.expect(FOUND), old),
-            Step::TakeOldValue => Lookup::Old(old.expect(FOUND)),
+            Step::TakeOldValue => Lookup::Old(spares_wait.expect(FOUND)),
             Step::Join => Lookup::Joined(flight.expect(FOUND)),
             _ => {
                 old.iter().for_each(hold_refreshes);
@@ -161,8 +179,11 @@ impl Engine {
         }
         let flights = &mut locked.state().flights;
         hold_refreshes(&old);
+        // A key that is invalidated faster than it loads would get a load for each invalidation.
+        let is_loading = flights.joinable(key).is_some()
+            || self.keeps_invalidated() && flights.has_detached(key);
         let opening = Opening {
-            cause: hit.refresh.filter(|_| flights.joinable(key).is_none())?,
+            cause: hit.refresh.filter(|_| !is_loading)?,
             tags: tags.clone(),
             old: Some(old),
             opened: now,
@@ -185,6 +206,12 @@ impl Engine {
         }
         let older = locked.state().flights.close(flight);
         let is_applied = older.is_some() && self.apply(&mut locked, flight, &effect);
+        if self.keeps_invalidated() && (!is_applied || matches!(effect, Effect::Overrule(_))) {
+            pause_refreshes(&locked, &flight.key, Duration::ZERO);
+            if let Effect::Store(value) | Effect::Overrule(value) = &effect {
+                self.keep_overruled(&mut locked, flight, value);
+            }
+        }
         let (ending, flights) = (flight.end(ending), &mut locked.state().flights);
         let mut answered = Vec::new();
         if flight.overdue.is_some() || !flights.of(&flight.key).is_empty() {
@@ -203,23 +230,22 @@ impl Engine {
     #[inline]
     fn apply(&self, locked: &mut Locked<'_>, flight: &Flight, effect: &Effect) -> bool {
         let key = &flight.key;
-        let pause = |locked: &Locked<'_>, span: Duration| {
-            if let Some(old) = locked.get(key) {
-                old.meta().set_refresh_after(clock::now() + span);
-            }
-        };
+        let pause = |locked: &Locked<'_>, span| pause_refreshes(locked, key, span);
         let is_invalid = |entry: &Entry| flight.was_removed(entry) || !entry.meta().tags_hold();
-        if !flight.tags.hold() || matches!(effect, Effect::Store(entry, _) if is_invalid(entry)) {
+        if !flight.tags.hold() || matches!(effect, Effect::Store(value) if is_invalid(&value.0)) {
             pause(locked, Duration::ZERO);
             return false;
         }
         match effect {
-            Effect::Store(entry, weight) => self.keep(locked, entry, *weight, flight.moment),
-            Effect::Remove => Self::drop_value(locked, key, None),
+            Effect::Store(Measured(entry, weight)) => {
+                self.keep(locked, entry, *weight, flight.moment)
+            }
+            Effect::Overrule(_) => self.invalidate_value(locked, key, None),
+            Effect::Remove => self.drop_value(locked, key),
             Effect::Pause(span) => pause(locked, *span),
             Effect::Fail(failure) => {
                 if !failure.is_transient() {
-                    Self::drop_value(locked, key, None);
+                    self.drop_value(locked, key);
                 }
                 let earlier = locked.get(key).map_or(0, |old| old.meta().count_failure());
                 pause(locked, self.spec.policy.backoff(earlier));
@@ -258,7 +284,7 @@ impl Effect {
     /// Whether it says what the key's value is now, or that there is none.
     fn is_final(&self) -> bool {
         match self {
-            Self::Store(..) | Self::Remove => true,
+            Self::Store(_) | Self::Overrule(_) | Self::Remove => true,
             Self::Pause(_) => false,
             Self::Fail(failure) => failure.is_shared() && !failure.is_transient(),
         }

@@ -40,6 +40,8 @@ struct Rare {
     end: SharedTime,
     /// A gap in the log has set `end`.
     follows_gap: AtomicBool,
+    /// See [`Meta::mark`].
+    marked_at: SharedTime,
     /// Kept only under `idle`.
     last_read: SharedTime,
 }
@@ -62,6 +64,7 @@ impl Rare {
             failures: AtomicU8::new(0),
             end: SharedTime::new(end),
             follows_gap: AtomicBool::new(false),
+            marked_at: SharedTime::new(Time::NEVER),
             last_read: SharedTime::new(last_read),
         })
     }
@@ -254,10 +257,38 @@ impl Meta {
         (self.rare.get()).map_or(0, |rare| rare.tags_checked.load(Acquire))
     }
 
-    /// Whether none of the value's tags or dependencies has been invalidated.
+    /// Invalidates a value that stays in memory, and was still current at `time`. Says whether this
+    /// call was the first.
+    pub(crate) fn mark(&self, time: Time) -> bool {
+        self.rare_or_default().marked_at.lower_to(time);
+        self.status.mark()
+    }
+
+    #[inline]
+    pub(crate) fn is_marked(&self) -> bool {
+        self.status.is_marked()
+    }
+
+    /// The time of its mark, or else when the first of its tags and dependencies was invalidated.
+    pub(crate) fn invalidated_at(&self) -> Option<Time> {
+        let rare = (!self.tags_hold()).then(|| self.rare.get())??;
+        if self.is_marked() {
+            return Some(rare.marked_at.get());
+        }
+        let Fixed {
+            tags, dependencies, ..
+        } = &rare.fixed;
+        (tags
+            .invalidated_at()
+            .into_iter()
+            .chain(dependencies.invalidated_at()))
+        .min()
+    }
+
+    /// Whether it has no mark, and none of its tags or dependencies has been invalidated.
     #[inline]
     pub(crate) fn tags_hold(&self) -> bool {
-        self.tags_hold_in(tokens::epoch())
+        !self.is_marked() && self.tags_hold_in(tokens::epoch())
     }
 
     #[inline]

@@ -1,14 +1,16 @@
 //! One word that tells a hit whether its value needs any thought.
 
 use std::sync::atomic::AtomicI32;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
 
 use crate::base::clock::Time;
 
 /// A flight is running that will replace the value.
 const REFRESHING: i32 = 1;
+/// The value has been invalidated. This is the sign bit, so setting it fails the check of the deadline.
+const MARKED: i32 = i32::MIN;
 
-/// The flag, and above it the [`Time::steps`] until which the value is quiet, rounded down.
+/// The two flags, and between them the [`Time::steps`] until which the value is quiet, rounded down.
 #[derive(Default)]
 pub(super) struct Status(AtomicI32);
 
@@ -40,6 +42,16 @@ impl Status {
             true => self.0.fetch_or(REFRESHING, Relaxed),
             false => self.0.fetch_and(!REFRESHING, Relaxed),
         };
+    }
+
+    /// Says whether this call was the first.
+    pub(super) fn mark(&self) -> bool {
+        self.0.fetch_or(MARKED, AcqRel) & MARKED == 0
+    }
+
+    #[inline]
+    pub(super) fn is_marked(&self) -> bool {
+        self.0.load(Acquire) & MARKED != 0
     }
 
     pub(super) fn is_refreshing(&self) -> bool {

@@ -142,7 +142,6 @@ impl Dependencies {
     }
 
     /// The earliest [`Token::invalidated_at`].
-    #[allow(dead_code)]
     pub(crate) fn invalidated_at(&self) -> Option<Time> {
         let tokens = self.tokens();
         tokens.filter_map(|token| token.invalidated_at()).min()

@@ -62,7 +62,6 @@ impl Tags {
     }
 
     /// The earliest [`Token::invalidated_at`].
-    #[allow(dead_code)]
     pub(crate) fn invalidated_at(&self) -> Option<Time> {
         let tokens = self.tokens().iter();
         tokens.filter_map(|token| token.invalidated_at()).min()

@@ -1,0 +1,75 @@
+//! `stale_if_invalidated`: an invalidated value stays in memory, and is served while one load runs.
+//!
+//! Such a value is marked with a time at which it was still current. The mark is set once, so further
+//! invalidations extend nothing. To all other code, a marked value is as invalid as one whose tag
+//! has been invalidated.
+
+use super::flight::{Flight, RunningBody};
+use super::values::Measured;
+use super::{Engine, Hit, Locked, bypass};
+use crate::base::Source;
+use crate::base::clock::{self, Time};
+use crate::model::{Cause, Meta, Removal};
+
+impl Engine {
+    #[inline]
+    pub(super) fn keeps_invalidated(&self) -> bool {
+        !self.spec.policy.stale_if_invalidated.is_zero()
+    }
+
+    /// Marks a value, unless it has its mark. `cause` counts only if nothing else has ended it.
+    pub(super) fn mark_invalidated(&self, meta: &Meta, cause: Removal) {
+        if !meta.is_marked() {
+            let cause = self.why_ended(meta).unwrap_or(cause);
+            let is_first = meta.mark(meta.invalidated_at().unwrap_or_else(clock::now));
+            self.counters.count_removed(cause, is_first.into());
+            self.watch(meta);
+        }
+    }
+
+    /// Until when the option serves a value. An early end counts as an invalidation.
+    pub(super) fn stale_if_invalidated_until(&self, meta: &Meta) -> Time {
+        let (policy, life) = (&self.spec.policy, meta.life());
+        let current_until = life.end.min(meta.invalidated_at().unwrap_or(Time::NEVER));
+        (current_until + policy.stale_if_invalidated).min(life.expires + policy.stale)
+    }
+
+    /// How a value that [`Self::judge`] has refused is served even so. A body never takes it, or
+    /// its own value would be old and not know it.
+    #[cold]
+    pub(super) fn judge_invalidated(&self, meta: &Meta) -> Option<Hit> {
+        let is_in_body = || RunningBody::with_current(|_| ()).is_some() || bypass::is_active();
+        if !self.keeps_invalidated() || is_in_body() {
+            return None;
+        }
+        if !meta.tags_hold() {
+            self.mark_invalidated(meta, Removal::Key);
+        }
+        let now = clock::now();
+        let is_served = now < self.stale_if_invalidated_until(meta)
+            && self.allows(meta.life())
+            && !self.is_idle(meta);
+        is_served.then(|| Hit {
+            source: Source::Stale,
+            born: meta.born(),
+            refresh: (now >= meta.refresh_after()).then_some(Cause::Stale),
+        })
+    }
+
+    /// Puts the value of a load that an invalidation has overruled in the place of an older one. It
+    /// was current when its flight opened, or later.
+    pub(super) fn keep_overruled(
+        &self,
+        locked: &mut Locked<'_>,
+        flight: &Flight,
+        value: &Measured,
+    ) {
+        let Measured(entry, weight) = value;
+        entry.meta().mark(flight.opened);
+        let until = |meta| self.stale_if_invalidated_until(meta);
+        let held = locked.get(&flight.key).map(|held| held.meta());
+        if held.is_none_or(|held| !held.is_fresh() && until(held) <= until(entry.meta())) {
+            self.keep(locked, entry, *weight, flight.moment);
+        }
+    }
+}
