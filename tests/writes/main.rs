@@ -5,6 +5,7 @@
 mod after;
 mod bulk;
 mod fleet_bulk;
+mod fleet_hot_key;
 mod fleet_lag;
 mod lag;
 mod replica;

@@ -66,7 +66,7 @@ impl Engine {
     }
 
     pub(crate) fn forget_all(self: &Arc<Self>) {
-        if !self.keeps_invalidated() {
+        if !self.keeps_invalidated() || self.rule().off {
             return self.clear();
         }
         for mut locked in self.store.shards() {
