@@ -101,11 +101,16 @@ impl Env {
         tier.invalidate(notices, &forget).await
     }
 
-    /// Makes caches of this process forget what the notice names, and what was made from that.
-    pub(crate) fn forget(&self, notice: &Notice, audience: Audience<'_>) {
+    /// Before `install`, keeps a notice for the fleet that this process may yet join.
+    pub(crate) fn keep_for_install(&self, notice: &Notice) {
         if cfg!(feature = "redis") && self.installed.get().is_none() {
             self.unsent.lock().add(notice);
         }
+    }
+
+    /// Makes caches of this process forget what the notice names, and what was made from that.
+    pub(crate) fn forget(&self, notice: &Notice, audience: Audience<'_>) {
+        self.keep_for_install(notice);
         if let Some(listener) = self.listener.upgrade() {
             listener.forget(notice, audience);
         }

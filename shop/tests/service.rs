@@ -3,9 +3,13 @@
 use std::io::{self, Write};
 use std::net::TcpStream;
 use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::thread;
+use std::time::{Duration, Instant};
 
 use harness::{Deployment, PATIENCE, Postgres, Process, Proxy, Redis, Signal, wait_until};
-use serde_json::Value;
+use serde_json::{Value, json};
+use stampede_cached::{Config, Override, block_on};
 
 struct Instance {
     process: Process,
@@ -178,4 +182,52 @@ fn a_stopped_instance_answers_its_open_requests_first() {
     shop.process.signal(Signal::TERM);
     assert_eq!(answer(request).0, 200);
     assert!(shop.process.wait().success());
+}
+
+#[test]
+fn verifying_one_hit_in_a_hundred_passes_correct_edits_and_finds_a_forgotten_invalidation() {
+    const EDITORS: u32 = 8;
+    const EDITS_A_SECOND: u32 = 200;
+    let (postgres, redis) = servers();
+    let [a, b] = [(); 2].map(|()| Instance::start(&postgres, &redis.url()));
+    let config = Config::new().redis(redis.url()).prefix("shop");
+    block_on(config.timeout(PATIENCE).install()).unwrap();
+    block_on(Override::new("products").verify(0.01).apply(10 * PATIENCE)).unwrap();
+    let found = || b.get("/outdated")["products"].clone();
+    let read = |id: i32| b.get(&format!("/products/{id}"))["cents"].clone();
+
+    let (start, is_done) = (Instant::now(), AtomicBool::new(false));
+    let goes_on = || !is_done.load(SeqCst) && start.elapsed() < 3 * PATIENCE;
+    thread::scope(|scope| {
+        for editor in 0..EDITORS {
+            let a = &a;
+            scope.spawn(move || {
+                for n in (editor..).step_by(EDITORS as usize).take_while(|_| goes_on()) {
+                    let due = Duration::from_secs(n.into()) / EDITS_A_SECOND;
+                    thread::sleep(due.saturating_sub(start.elapsed()));
+                    assert_eq!(answer(a.edit(n as i32 % 2000 + 1, n as i32)).0, 200);
+                }
+            });
+        }
+        for _ in 0..8 {
+            scope.spawn(|| {
+                while goes_on() {
+                    read(100 * fastrand::i32(1..=20));
+                }
+            });
+        }
+        while goes_on() && found()["verified"].as_u64() < Some(15) {
+            thread::sleep(Duration::from_millis(100));
+        }
+        is_done.store(true, SeqCst);
+    });
+    assert!(found()["verified"].as_u64() >= Some(15), "{}", found());
+
+    let old = read(2700);
+    postgres.sql("UPDATE products SET cents = 7 WHERE id = 2700");
+    assert_eq!(read(2700), old);
+    wait_until("it is found", || (0..20).any(|_| read(2700) == 7));
+    // By now any check that the correct edits had made suspect has ended too.
+    assert_eq!(found()["outdated"], 1);
+    assert_eq!(found()["keys"], json!(["products(2700)"]));
 }

@@ -144,6 +144,23 @@ fn max_age_caps_what_is_in_memory_and_in_redis() {
 }
 
 #[test]
+fn verifying_makes_up_for_a_forgotten_invalidation_in_the_whole_fleet() {
+    let fleet = Fleet::on(Redis::start());
+    let (busy, idle) = (fleet.service(), fleet.service());
+    let both = |service: &Service| [service.ask("price"), service.ask("banner")];
+    assert_eq!([both(&busy), both(&idle)], [["old"; 2]; 2]);
+    fleet.write("new");
+    for function in ["price", "banner"] {
+        fleet.cli.text(&["override", function, "--verify", "1"]);
+    }
+    wait_within(PATIENCE, "it is found", || both(&busy) == ["new"; 2]);
+    // Sooner than a check of its own could end.
+    wait_within(SOON * 3 / 4, "the other has heard", || {
+        both(&idle) == ["new"; 2]
+    });
+}
+
+#[test]
 fn an_override_ends_on_time_though_redis_is_down_by_then() {
     let fleet = Fleet::on(Redis::start());
     let service = fleet.service();

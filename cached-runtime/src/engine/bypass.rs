@@ -106,7 +106,6 @@ impl Engine {
     }
 
     /// Runs a body once within a bypass, behind all callers and under their permits. `None` if it fails.
-    #[allow(dead_code)]
     pub(super) async fn run_uncached(
         self: &Arc<Self>,
         mut body: Loader,

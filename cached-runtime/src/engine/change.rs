@@ -21,7 +21,7 @@ impl Engine {
         key.is_known().then_some(()).ok_or_else(no_key)
     }
 
-    fn audience(&self) -> Audience<'_> {
+    pub(super) fn audience(&self) -> Audience<'_> {
         match self.env.tier() {
             Some(_) => Audience::ALL,
             None => Audience::kin_of(&self.spec),

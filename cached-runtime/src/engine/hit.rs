@@ -2,8 +2,8 @@
 
 use tracing::level_filters::LevelFilter;
 
-use super::Engine;
 use super::flight::tracker;
+use super::{Engine, Runner};
 use crate::base::Source;
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
@@ -17,8 +17,15 @@ use crate::store::Reading;
 pub(crate) struct Hit {
     pub(crate) source: Source,
     pub(crate) born: Time,
-    /// This read must start a background refresh.
+    /// This read must start a background refresh, or a check against the origin.
     pub(crate) refresh: Option<Cause>,
+}
+
+impl Hit {
+    /// Whether the caller runs the refresh itself, and takes its result in place of this value.
+    pub(crate) fn is_callers_job(self, runner: Runner) -> bool {
+        runner != Runner::Task && self.refresh.is_some_and(|cause| cause != Cause::Verify)
+    }
 }
 
 impl Engine {
@@ -47,7 +54,7 @@ impl Engine {
                 born: meta.born(),
                 refresh: None,
             },
-            false => self.judge(meta).or_else(|| self.judge_invalidated(meta))?,
+            false => self.slow_hit(meta)?,
         };
         if let Some(since) = since.filter(|_| !self.is_tracked(meta, reading.hash)) {
             self.track_hit(meta, reading.hash, since);
@@ -64,6 +71,15 @@ impl Engine {
     fn must_catch_up(&self, coarse_now: Time) -> bool {
         self.renew_fast_path(coarse_now);
         self.catch_up().is_some()
+    }
+
+    #[cold]
+    fn slow_hit(&self, meta: &Meta) -> Option<Hit> {
+        let mut hit = self.judge(meta).or_else(|| self.judge_invalidated(meta))?;
+        if hit.source == Source::Memory && hit.refresh.is_none() && self.wants_to_verify(meta) {
+            hit.refresh = Some(Cause::Verify);
+        }
+        Some(hit)
     }
 
     #[cold]

@@ -14,6 +14,7 @@
 //! | `invalidated` | Serves an invalidated value, under `stale_if_invalidated`. |
 //! | `values` | Readies and keeps a new value. |
 //! | `steering` | Overrides, and the wait after a pause. |
+//! | `verify` | Checks hits against the origin. |
 //! | `variants` | Tells apart arguments that serialise alike. |
 //! | `sweep` | Frees what is of no more use. |
 //! | `removed` | Counts what leaves memory, by cause. |
@@ -34,6 +35,7 @@ mod sweep;
 mod track;
 mod values;
 mod variants;
+mod verify;
 
 use std::cmp::Reverse;
 use std::sync::atomic::Ordering::Relaxed;
@@ -81,6 +83,7 @@ pub(crate) struct Engine {
     variants: Arc<Variants>,
     limits: Limits,
     steering: Steering,
+    verifier: verify::Verifier,
     sweeper: sweep::Sweeper,
     /// How many failures `error_ttl` keeps, in all shards.
     kept_failures: AtomicUsize,
@@ -141,6 +144,7 @@ impl Engine {
             abandoned: AbandonedLoads::default(),
             merging: MergeQueue::default(),
             steering: Steering::default(),
+            verifier: verify::Verifier::new(),
             variants: Arc::default(),
             has_stalled_rayon: AtomicBool::new(false),
             warned_of_extra_ids: Once::new(),
@@ -249,6 +253,7 @@ impl Engine {
     pub(crate) fn counts(&self) -> Stats {
         let mut stats = self.counters.stats();
         self.limits.add_stats(&mut stats);
+        self.verifier.add_counts(&mut stats);
         let (hits, stale_hits) = self.store.hits();
         stats.hits += hits;
         stats.stale_served += stale_hits;
@@ -265,6 +270,7 @@ impl Engine {
     pub(crate) fn stats(&self) -> Stats {
         let mut stats = self.counts();
         stats.name = self.spec.name.to_string();
+        stats.outdated_keys = self.verifier.outdated_keys();
         let mut missed = Vec::new();
         for mut locked in self.store.shards() {
             missed.extend(locked.state().most_missed.iter());

@@ -24,6 +24,7 @@ pub(super) struct Steering {
 impl Engine {
     /// Replaces the override.
     pub(crate) fn steer(&self, rule: Rule, until: Time) {
+        self.verifier.report_anew();
         let mut current = self.steering.rule.write();
         *current = rule;
         self.steering.rule_until.set(until);

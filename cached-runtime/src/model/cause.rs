@@ -10,11 +10,13 @@ pub enum Cause {
     Stale,
     /// The first load outlasted `wait_timeout`.
     Overdue,
+    /// A hit is checked against the origin. That opens no flight, and is not counted as a load.
+    Verify,
 }
 
 #[cfg(feature = "export")]
 impl Cause {
-    /// In the order of their discriminants.
+    /// Those of loads that are counted, in the order of their discriminants.
     pub(crate) const ALL: [Self; 6] = [
         Self::Miss,
         Self::Refresh,
@@ -33,6 +35,7 @@ impl Cause {
             Self::Early => "early",
             Self::Stale => "stale",
             Self::Overdue => "overdue",
+            Self::Verify => "verify",
         }
     }
 }

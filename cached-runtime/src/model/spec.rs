@@ -90,7 +90,6 @@ pub(crate) struct Hooks {
 
 impl Hooks {
     /// Whether two stored values are the same, or `None` if their type cannot be compared.
-    #[allow(dead_code)]
     pub(crate) fn same(&self, a: &dyn Any, b: &dyn Any) -> Option<bool> {
         self.traits.same(a, b)
     }

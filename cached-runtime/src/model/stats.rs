@@ -59,6 +59,12 @@ pub struct Stats {
     /// The keys that most often missed memory, worst first, each with a count that it reached at
     /// least.
     pub most_missed: Vec<(String, u64)>,
+    /// Hits that were compared with the origin, under [`Override::verify`](crate::Override::verify).
+    pub verified: u64,
+    /// Those of them whose value was wrong, and had not been invalidated.
+    pub outdated: u64,
+    /// The keys of the last few of those, newest first.
+    pub outdated_keys: Vec<String>,
 }
 
 /// The limit and the use of an [`Origin`](crate::Origin) in this process.
@@ -78,7 +84,7 @@ pub struct OriginStats {
 }
 
 impl Stats {
-    /// The length of `most_missed`.
+    /// The most keys in a list.
     pub(crate) const LISTED: usize = 10;
 
     /// Sums neighbours of one name.
@@ -95,6 +101,7 @@ impl Stats {
                 .most_missed
                 .sort_by_key(|(_, misses)| Reverse(*misses));
             stats.most_missed.truncate(Self::LISTED);
+            stats.outdated_keys.truncate(Self::LISTED);
         }
         all
     }
@@ -123,5 +130,8 @@ impl Stats {
         self.removed
             .add(other.removed.by_cause().map(|(_, count)| count));
         self.most_missed.extend(other.most_missed);
+        self.verified += other.verified;
+        self.outdated += other.outdated;
+        self.outdated_keys.extend(other.outdated_keys);
     }
 }

@@ -58,6 +58,11 @@ impl Override {
 
     /// Checks this share of hits, up to 1, against the origin: the body runs in the background, past
     /// every cache, and its value is compared.
+    ///
+    /// A value that differs, and is not invalidated within two seconds, is counted in
+    /// [`Stats::outdated`](crate::Stats::outdated) and invalidated. One check runs at a time, behind
+    /// all callers. A warning is logged instead if the function is `inline` or synchronous, if its
+    /// value has neither `PartialEq` nor `Debug`, or if two runs of its body differ.
     pub fn verify(mut self, share: f64) -> Self {
         self.rule.verify = share;
         self

@@ -48,6 +48,7 @@ pub struct FleetOverride {
     /// Zero once it has ended or been cleared.
     pub left: Duration,
     /// Who set it.
+    #[cfg_attr(not(feature = "cli"), allow(dead_code))]
     pub by: String,
     /// Higher for each later override of the function.
     pub serial: u64,

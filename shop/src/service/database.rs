@@ -11,7 +11,7 @@ use sqlx::postgres::PgPoolOptions;
 /// Connections of one instance.
 pub const POOL_SIZE: u32 = 32;
 
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Product {
     pub id: i32,
     name: String,

@@ -31,6 +31,7 @@ pub fn router(shop: Shop) -> Router {
         .route("/categories/{id}", get(category))
         .layer(in_flight)
         .route("/health", get(health))
+        .route("/outdated", get(outdated))
         .route("/metrics", get(scrape))
         .with_state(shop)
 }
@@ -69,6 +70,15 @@ async fn health() -> Json<Value> {
         "cause": health.cause,
         "pending_invalidations": health.pending_invalidations,
     }))
+}
+
+/// What `stampede override products --verify 0.01` has found in this instance, by function.
+async fn outdated() -> Json<Value> {
+    let findings = stampede_cached::stats().into_iter().map(|it| {
+        let found = json!({ "verified": it.verified, "outdated": it.outdated, "keys": it.outdated_keys });
+        (it.name, found)
+    });
+    Json(findings.collect())
 }
 
 async fn scrape(State(shop): State<Shop>) -> String {

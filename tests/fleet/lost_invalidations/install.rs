@@ -23,17 +23,18 @@ fn an_invalidation_before_install_reaches_the_fleet_at_install() {
     let (redis, db) = (Redis::start(), Table::new());
     let (running, starting) = (Simulated::on(&redis), Simulated::bare());
     let all =
-        |process: &Simulated| [1, 2, 3, 4].map(|id| process.run(async { price(db, id).await }));
-    assert_eq!(all(&running), [0; 4]);
+        |process: &Simulated| [1, 2, 3, 4, 5].map(|id| process.run(async { price(db, id).await }));
+    assert_eq!(all(&running), [0; 5]);
     db.edit();
     starting.run(async {
         price(db, 1).invalidate().await.unwrap();
         invalidate_tag("id:2").await.unwrap();
         price(db, 3).set(1).await.unwrap();
+        price(db, 4).refresh().await;
     });
     install(&starting, redis.url());
-    assert_eq!(all(&starting), [1, 1, 1, 0]);
-    wait_until("the other has heard", || all(&running) == [1, 1, 1, 0]);
+    assert_eq!(all(&starting), [1, 1, 1, 1, 0]);
+    wait_until("the other has heard", || all(&running) == [1, 1, 1, 1, 0]);
 }
 
 #[test]

@@ -106,7 +106,7 @@ fn write_row(source: &Scratch, text: &str) {
 fn a_request_that_waited_for_a_stopped_process_gets_the_new_value() {
     let (redis, source) = (Redis::start(), Scratch::create());
     write_row(&source, "old");
-    let orders = ["peek"];
+    let orders = ["call", "peek", "blocking", "batch"];
     let children = orders.map(|order| (Child::start(&source, Some((&redis, 10_000))), order));
     for (child, order) in &children {
         assert_eq!([child.ask("call"), child.ask(order)], ["old"; 2]);

@@ -1,6 +1,7 @@
 //! Overrides in one process. `cached-cli` tests them in a fleet.
 
 mod steering;
+mod verifying;
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU32};

@@ -46,6 +46,22 @@ async fn off_serves_and_keeps_nothing_until_it_ends_and_nothing_from_before_afte
 }
 
 #[tokio::test(start_paused = true)]
+async fn off_keeps_no_error_and_warms_nothing() {
+    #[stampede_cached(name = "rate", ttl = "1h", error_ttl = "1m", skip(db))]
+    async fn rate(db: Db) -> Result<u32, String> {
+        db.read().await
+    }
+    let (_guard, db) = (isolate(), Table::new());
+    Override::new("rate").off().apply(HOUR).await.unwrap();
+    stampede_cached::warm([rate(db)]).await;
+    assert_eq!(db.reads(), 0);
+    db.is_down.store(true, SeqCst);
+    assert!(rate(db).await.is_err());
+    db.is_down.store(false, SeqCst);
+    assert_eq!(rate(db).await, Ok(0));
+}
+
+#[tokio::test(start_paused = true)]
 async fn ten_thousand_requests_to_a_function_that_is_off_share_loads_within_its_limit() {
     let (_guard, db) = (isolate(), Table::new());
     Override::new("price").off().apply(HOUR).await.unwrap();

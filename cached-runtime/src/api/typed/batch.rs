@@ -206,8 +206,7 @@ where
                 continue;
             };
             wanted.extend(hit.refresh.map(|_| (item, Some(hit))));
-            // An inline caller runs the refresh itself, and takes its result.
-            if hit.refresh.is_none() || G::Body::RUNNER == Runner::Task {
+            if !hit.is_callers_job(G::Body::RUNNER) {
                 found.extend(value.map(|value| (ids[item].clone(), value)));
             }
         }
@@ -227,11 +226,12 @@ where
                 .map(|item| (item, None))
                 .collect(),
         };
-        if G::Body::RUNNER == Runner::Task {
-            let hits = wanted.iter().filter_map(|&(item, hit)| Some((item, hit?)));
-            engine.refresh_behind(&hits.collect::<Vec<_>>(), self);
-            wanted.retain(|(_, hit)| hit.is_none());
-        }
+        let behind = |hit: Option<Hit>| hit.filter(|hit| !hit.is_callers_job(G::Body::RUNNER));
+        let hits = wanted
+            .iter()
+            .filter_map(|&(item, hit)| Some((item, behind(hit)?)));
+        engine.refresh_behind(&hits.collect::<Vec<_>>(), self);
+        wanted.retain(|(_, hit)| behind(*hit).is_none());
         Waiter::new(&engine, mode.clone(), wanted)
     }
 
@@ -408,7 +408,7 @@ where
         report: &mut WarmReport,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        if self.is_bypassed() {
+        if self.is_bypassed() || (self.miss.is_none() && self.handle.engine().rule().off) {
             self.keyed
                 .keys()
                 .iter()

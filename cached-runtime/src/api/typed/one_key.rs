@@ -78,7 +78,7 @@ impl<'a> OneKey<'a> {
     /// inline caller runs the refresh itself, and takes its result.
     pub(super) fn refresh_behind(&mut self, hit: Hit, parts: &mut dyn Parts) -> bool {
         let miss = self.miss.get_or_insert_default();
-        if parts.runner() != Runner::Task {
+        if hit.is_callers_job(parts.runner()) {
             miss.hit = Some(hit);
             return false;
         }
@@ -123,7 +123,8 @@ impl<'a> OneKey<'a> {
         parts: &mut dyn Parts,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        let served = match !self.has_started() && self.is_bypassed() {
+        let is_off = self.handle.engine().rule().off;
+        let served = match !self.has_started() && (self.is_bypassed() || is_off) {
             true => None,
             false => Some(std::task::ready!(self.poll_served(mode, parts, cx))),
         };

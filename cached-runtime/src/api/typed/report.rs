@@ -15,7 +15,7 @@ pub struct WarmReport {
     pub failed: u64,
     /// The first hundred of the keys that failed.
     pub failed_keys: Vec<String>,
-    /// Keys that cannot be cached, because caching is disabled or their `Serialize` failed.
+    /// Keys that cannot be cached, because their function is turned off or their `Serialize` failed.
     pub skipped: u64,
 }
 

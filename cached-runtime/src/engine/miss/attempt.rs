@@ -203,7 +203,7 @@ impl Attempt {
     /// Whether other processes must hear of the body's outcome before it is published.
     pub(super) fn must_commit(&self) -> bool {
         self.session.is_some()
-            || self.flight.cause == Cause::Refresh && self.engine.fleet().is_some()
+            || self.flight.cause == Cause::Refresh && self.engine.bypass.is_none()
     }
 
     /// Gives the body's outcome to Redis, which ends the lease, and then publishes it here.
@@ -228,10 +228,10 @@ impl Attempt {
     /// Makes the other processes drop the copies that a `refresh` has outdated.
     async fn announce(&mut self, commit: Commit) {
         let engine = &self.engine;
-        let Some(tier) = engine.fleet() else {
-            return;
-        };
         let notice = Notice::Refreshed(engine.spec.key_text(&self.flight.key));
+        let Some(tier) = engine.fleet() else {
+            return engine.env.keep_for_install(&notice);
+        };
         // A failure is replayed later, and `refresh` has no way to report it.
         let tell = async {
             match commit {

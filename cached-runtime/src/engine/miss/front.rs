@@ -35,6 +35,15 @@ pub struct Item {
     pub(super) ttl: Option<Duration>,
 }
 
+impl Item {
+    pub(crate) fn at(place: usize) -> Self {
+        Self {
+            place,
+            ..Self::default()
+        }
+    }
+}
+
 /// What holds a body: a [`Loader`] in a task, or else the inline call itself.
 pub(crate) trait RunBody {
     /// Polls the body, which the first poll starts. `run` tells apart those of an inline batch.

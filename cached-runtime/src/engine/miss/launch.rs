@@ -12,6 +12,7 @@ use super::front::{Front, Item, Loader};
 use crate::base::sync::spawn;
 use crate::engine::flight::Flight;
 use crate::engine::{Engine, Hit};
+use crate::model::Cause;
 
 /// A driver in a task of its own. The body is dropped before its flights are given up.
 struct Task {
@@ -32,11 +33,7 @@ impl Engine {
     /// The attempt of a flight that was opened for this item of a call.
     #[inline]
     pub(super) fn attempt(self: &Arc<Self>, flight: Arc<Flight>, place: usize) -> Attempt {
-        let item = Item {
-            place,
-            ..Item::default()
-        };
-        Attempt::new(self.clone(), flight, item)
+        Attempt::new(self.clone(), flight, Item::at(place))
     }
 
     /// Spawns a driver for these attempts, or gives it to an inline caller to poll. It takes several
@@ -88,17 +85,24 @@ impl Engine {
         }
     }
 
-    /// Starts the background refreshes that the hits on some items call for. An inline caller runs
+    /// Starts the background refreshes and checks that the hits on some items call for. An inline caller runs
     /// its own instead.
     pub(crate) fn refresh_behind(self: &Arc<Self>, hits: &[(usize, Hit)], front: &mut dyn Front) {
-        let mut attempts = Attempts::new();
+        let (mut attempts, mut to_verify) = (Attempts::new(), Vec::new());
         for &(item, hit) in hits {
+            if hit.refresh == Some(Cause::Verify) {
+                to_verify.push(item);
+                continue;
+            }
             let tags = self.env.tags.take(front.tags(item));
             let flight = self.open_behind(front.key(item), &tags, hit, None);
             attempts.extend(flight.map(|flight| self.attempt(flight, item)));
         }
         if !attempts.is_empty() {
             self.launch(attempts, None, front, &mut Vec::new());
+        }
+        if !to_verify.is_empty() {
+            self.verify(&to_verify, front);
         }
     }
 }

@@ -258,7 +258,8 @@ impl Engine {
     /// Keeps a failure for `error_ttl`.
     fn remember(&self, locked: &mut Locked<'_>, flight: &Flight, failure: &Failure) {
         let policy = &self.spec.policy;
-        if !policy.error_ttl.is_zero() && !matches!(failure, Failure::Panic(_)) {
+        if !policy.error_ttl.is_zero() && !matches!(failure, Failure::Panic(_)) && !self.rule().off
+        {
             // "Not found" may be what a replica says of a row that has just been added.
             let until = (clock::now() + policy.error_ttl)
                 .min(self.end_by_own_names(flight, flight.opened))

@@ -1,0 +1,217 @@
+//! `verify`.
+
+use std::collections::HashMap;
+use std::sync::atomic::Ordering::SeqCst;
+
+use futures_util::future::join_all;
+use stampede_cached::testing::isolate;
+use stampede_cached::{Override, Source, Stats, invalidate_tag, stampede_cached, stats};
+use tokio::time::sleep;
+
+use super::{Db, HOUR, LATENCY, SECOND, Table};
+use crate::logging::Log;
+
+#[stampede_cached(name = "stock", ttl = "1h", max_loads = 1, tags = ["stock"], skip(db))]
+async fn stock(db: Db, id: u32) -> Result<u32, String> {
+    let _ = id;
+    db.read().await
+}
+
+async fn verify(function: &str, share: f64) {
+    let rule = Override::new(function).verify(share);
+    rule.apply(HOUR).await.unwrap();
+}
+
+fn stats_of(function: &str) -> Stats {
+    stats().into_iter().find(|it| it.name == function).unwrap()
+}
+
+/// `verified` and `outdated`, once every check has ended.
+async fn findings(function: &str) -> (u64, u64) {
+    sleep(3 * SECOND).await;
+    let stats = stats_of(function);
+    (stats.verified, stats.outdated)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_forgotten_invalidation_is_counted_named_and_made_up_for() {
+    let (_guard, db, (log, _logging)) = (isolate(), Table::new(), Log::capture());
+    verify("stock", 1.0).await;
+    for id in 0..20 {
+        stock(db, id).await.unwrap();
+    }
+    db.edit();
+    for id in 0..20 {
+        let (value, outcome) = stock(db, id).detailed().await;
+        assert_eq!((value, outcome.source), (Ok(0), Source::Memory));
+        sleep(2 * LATENCY).await;
+    }
+    assert_eq!(findings("stock").await, (20, 20));
+    let newest = Vec::from_iter((10..20).rev().map(|id| format!("stock({id})")));
+    assert_eq!(stats_of("stock").outdated_keys, newest);
+    assert_eq!(log.lines_with("was outdated").len(), 20);
+    assert_eq!(stock(db, 0).await, Ok(1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hot_outdated_value_counts_once_and_costs_two_loads() {
+    let (_guard, db) = (isolate(), Table::new());
+    stock(db, 1).await.unwrap();
+    db.edit();
+    verify("stock", 1.0).await;
+    for _ in 0..150 {
+        assert_eq!(stock(db, 1).await, Ok(0));
+        sleep(LATENCY).await;
+    }
+    assert_eq!((findings("stock").await, db.reads()), ((1, 1), 3));
+}
+
+#[tokio::test(start_paused = true)]
+async fn about_that_share_of_hits_is_checked_until_the_override_is_cleared() {
+    let (_guard, db) = (isolate(), Table::new());
+    verify("stock", 0.1).await;
+    for round in 0..2000 {
+        if round == 1000 {
+            Override::clear("stock").await.unwrap();
+        }
+        stock(db, 1).await.unwrap();
+        sleep(2 * LATENCY).await;
+    }
+    let (verified, outdated) = findings("stock").await;
+    assert!((70..130).contains(&verified), "{verified}");
+    assert_eq!((outdated, u64::from(db.reads())), (0, verified + 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_value_that_is_invalidated_or_replaced_soon_after_is_not_outdated() {
+    let (_guard, db) = (isolate(), Table::new());
+    verify("stock", 1.0).await;
+    for id in 0..3 {
+        stock(db, id).await.unwrap();
+        db.edit();
+        stock(db, id).await.unwrap();
+        sleep(SECOND + SECOND / 2).await;
+        match id {
+            0 => stock(db, id).invalidate().await.unwrap(),
+            1 => stock(db, id).set(2).await.unwrap(),
+            _ => invalidate_tag("stock").await.unwrap(),
+        }
+        assert_eq!(findings("stock").await, (u64::from(id) + 1, 0));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn checks_run_one_at_a_time_behind_all_callers_and_rest_after_a_failure() {
+    let (_guard, db) = (isolate(), Table::new());
+    stock(db, 0).await.unwrap();
+    verify("stock", 1.0).await;
+    let callers = tokio::spawn(join_all((1..=5).map(|id| stock(db, id).into_future())));
+    sleep(LATENCY / 2).await;
+    for _ in 0..100 {
+        stock(db, 0).await.unwrap();
+    }
+    callers.await.unwrap();
+    assert_eq!(stats_of("stock").verified, 0);
+    assert_eq!(findings("stock").await, (1, 0));
+    assert_eq!((db.reads(), db.peak.load(SeqCst)), (7, 1));
+
+    db.is_down.store(true, SeqCst);
+    for _ in 0..250 {
+        assert_eq!(stock(db, 0).await, Ok(0));
+        sleep(LATENCY).await;
+    }
+    assert_eq!((findings("stock").await, db.reads()), ((1, 0), 7 + 3));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_check_goes_past_inner_caches_and_reaches_each_id_of_a_batch() {
+    #[stampede_cached(name = "shelf", ttl = "1h", batch = ids, skip(db))]
+    async fn shelf(db: Db, ids: &[u32]) -> Result<HashMap<u32, u32>, String> {
+        let version = stock(db, 0).await?;
+        Ok(ids.iter().map(|id| (*id, id * version)).collect())
+    }
+    let (_guard, db) = (isolate(), Table::new());
+    shelf(db, &[0, 1, 2]).await.unwrap();
+    db.edit();
+    verify("shelf", 1.0).await;
+    for ids in [&[0][..], &[1], &[2, 3]] {
+        let map = shelf(db, ids).await.unwrap();
+        assert!(map.len() == ids.len() && map.values().all(|it| *it == 0));
+        sleep(2 * LATENCY).await;
+    }
+    assert_eq!(findings("shelf").await, (3, 2));
+    assert_eq!(stats_of("shelf").outdated_keys, ["shelf(2)", "shelf(1)"]);
+    assert_eq!(stock(db, 0).await, Ok(0), "a check stores nothing");
+}
+
+#[tokio::test(start_paused = true)]
+async fn every_id_of_a_batch_gets_its_turn() {
+    #[stampede_cached(name = "rows", ttl = "1h", batch = ids, skip(db))]
+    async fn rows(db: Db, ids: &[u32]) -> HashMap<u32, u32> {
+        let version = db.read().await.unwrap();
+        ids.iter()
+            .map(|id| (*id, u32::from(*id == 3) * version))
+            .collect()
+    }
+    let (_guard, db) = (isolate(), Table::new());
+    rows(db, &[1, 2, 3, 4]).await;
+    db.edit();
+    verify("rows", 1.0).await;
+    for _ in 0..50 {
+        rows(db, &[1, 2, 3, 4]).await;
+        sleep(2 * LATENCY).await;
+    }
+    assert_eq!(findings("rows").await.1, 1);
+    assert_eq!(stats_of("rows").outdated_keys, ["rows(3)"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn what_cannot_be_verified_is_reported_once_and_never_counted() {
+    #[derive(Clone)]
+    struct Opaque;
+    #[stampede_cached(name = "opaque", ttl = "1h", skip(db))]
+    async fn opaque(db: Db) -> Opaque {
+        db.read().await.map(|_| Opaque).unwrap()
+    }
+    #[stampede_cached(name = "inline", ttl = "1h", inline, skip(db))]
+    async fn inline(db: Db) -> u32 {
+        db.read().await.unwrap()
+    }
+    #[stampede_cached(name = "inline batch", ttl = "1h", inline, batch = ids, skip(db))]
+    async fn inline_batch(db: Db, ids: &[u32]) -> HashMap<u32, u32> {
+        HashMap::from([(ids[0], db.read().await.unwrap())])
+    }
+    #[stampede_cached(name = "synchronous", ttl = "1h", skip(db))]
+    fn synchronous(db: Db) -> u32 {
+        db.reads.fetch_add(1, SeqCst)
+    }
+    #[stampede_cached(name = "varying", ttl = "1h", skip(clock))]
+    async fn varying(clock: Db) -> u32 {
+        clock.reads.fetch_add(1, SeqCst)
+    }
+    let (_guard, (log, _logging)) = (isolate(), Log::capture());
+    let (db, clock) = (Table::new(), Table::new());
+    let causes = [
+        ("opaque", "cannot be compared"),
+        ("inline", "runs in its caller"),
+        ("inline batch", "runs in its caller"),
+        ("synchronous", "runs in its caller"),
+        ("varying", "another value each time"),
+    ];
+    for (function, _) in causes {
+        verify(function, 1.0).await;
+    }
+    for _ in 0..50 {
+        let _ = (opaque(db).await, inline(db).await, synchronous(db));
+        assert_eq!(inline_batch(db, &[1]).await[&1], 0);
+        assert_eq!(varying(clock).await, 0);
+        sleep(10 * LATENCY).await;
+    }
+    assert_eq!(db.reads(), 4);
+    for (function, cause) in causes {
+        assert_eq!(findings(function).await, (0, 0));
+        let mut lines = log.lines_with("cannot be verified");
+        lines.retain(|line| line.contains(&format!("{function:?}")));
+        assert!(lines.len() == 1 && lines[0].contains(cause), "{lines:?}");
+    }
+}
