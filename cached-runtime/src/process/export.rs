@@ -149,7 +149,7 @@ impl Round {
         let Some(health) = process.env.tier().map(|tier| tier.health()) else {
             return;
         };
-        self.max(Metric::BreakerOpen, None, health.breaker_open.into());
+        self.max(Metric::BreakerOpen, None, health.cause.is_some().into());
         self.sum(Metric::PendingInvalidations, None, health.pending_changes);
         for (kind, count) in &REDIS_ERRORS {
             let growth = count.swap(0, Relaxed) as f64;

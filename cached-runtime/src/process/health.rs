@@ -50,7 +50,7 @@ impl Process {
     pub(super) fn health(&self) -> Health {
         let mut health = Health::default();
         if let Some(tier) = self.env.tier().map(|tier| tier.health()) {
-            health.redis = Some(!tier.breaker_open);
+            health.redis = Some(tier.cause.is_none());
             health.cause = tier.cause;
             health.pending_invalidations = tier.pending_changes;
         }

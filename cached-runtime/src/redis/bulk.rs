@@ -22,7 +22,7 @@ impl Fleet {
 
     /// Whether a request with several keys failed because it had several, and if so, sends no more of
     /// them. A proxy in front of shards passes for one server, yet refuses them.
-    pub(super) fn note_refusal(&self, fault: &Fault) -> bool {
+    fn note_refusal(&self, fault: &Fault) -> bool {
         let is_refused = matches!(fault, Fault::Refused(reply) if reply.starts_with("ERR") || reply.starts_with("CROSSSLOT"));
         self.refuses_groups.fetch_or(is_refused, Relaxed);
         is_refused

@@ -14,7 +14,8 @@ use super::format::{hex, millis};
 use super::net::Lane;
 use super::{Fleet, scripts};
 
-/// Any more orphans run out by themselves.
+/// An orphan is the lease of a load that ended while Redis could not be told. Past this many they are
+/// left to expire.
 const MOST_ORPHANS: usize = 10_000;
 
 /// A process that holds more leases than this takes longer ones, in proportion. So renewals never
@@ -55,7 +56,6 @@ struct List {
     /// How many of them are being renewed.
     held: usize,
     schedule: BTreeSet<(Instant, u64)>,
-    /// Those of loads that have ended, which Redis could not be told of.
     orphans: Vec<Arc<Name>>,
 }
 
@@ -90,8 +90,8 @@ impl Lease {
         &self.name.owner
     }
 
-    /// Has it renewed on the fleet's own thread, so that a body which blocks its thread keeps it.
-    /// It has been granted for `term`.
+    /// Starts renewing a lease that was granted for `term`. The fleet's own thread does it, so that a
+    /// body which blocks its thread keeps the lease.
     pub(super) fn keep_alive(&self, life: Duration, term: Duration) {
         let leases = &self.fleet.leases;
         let renewal = Renewal {
@@ -213,7 +213,7 @@ impl Leases {
     /// Takes the renewals that are due off the schedule, and says when the next one is.
     pub(super) fn take_due(&self, now: Instant) -> (Vec<Renewal>, Option<Instant>) {
         let List { open, schedule, .. } = &mut *self.list.lock();
-        // Those that will soon be due go along, which makes for fewer and fuller lots.
+        // Those that will soon be due go along, so that there are fewer requests.
         let first = schedule.first().filter(|(due, _)| *due <= now);
         let first = first.and_then(|(_, id)| open.get(id)?.as_ref());
         let early = first.map_or(Duration::ZERO, |first| first.term / 12);

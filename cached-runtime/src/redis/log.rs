@@ -17,8 +17,8 @@ use crate::tier::{FleetOverride, Notice};
 const BLOCK: Duration = Duration::from_secs(1);
 const SHORTEST_RETRY: Duration = Duration::from_millis(5);
 const LONGEST_RETRY: Duration = Duration::from_millis(200);
-/// How long the log may be out of reach of a process whose Redis is well, before that is reported.
-const DEAF_AFTER: Duration = Duration::from_secs(3);
+/// How long the log may be unreadable while Redis otherwise works, before that is reported.
+const REPORT_AFTER: Duration = Duration::from_secs(3);
 
 pub(super) enum Heard {
     /// `from` is the sender's [`Fleet::member`].
@@ -130,8 +130,8 @@ pub(super) struct Follower<'a> {
     read_by: u64,
     /// Entries from before this time are older than this process.
     irrelevant_before: u64,
-    /// When the log was last read, or Redis as a whole was unwell.
-    excused: Instant,
+    /// When the log was last read. An outage of all Redis resets it, since that is reported elsewhere.
+    failing_since: Instant,
     /// The overrides may have changed since they were last read.
     overrides_are_due: bool,
     has_connected: bool,
@@ -147,7 +147,7 @@ impl<'a> Follower<'a> {
             read: None,
             read_by: 0,
             irrelevant_before: 0,
-            excused: started,
+            failing_since: started,
             overrides_are_due: true,
             has_connected: false,
         }
@@ -189,16 +189,16 @@ impl<'a> Follower<'a> {
 
     fn report(&mut self, cause: &Fault) {
         let Fleet {
-            router, deafness, ..
+            router, log_fault, ..
         } = self.fleet;
         if let (true, Ok(node)) = (cause.is_moved(), router.node_for(&self.fleet.names.log())) {
             router.learn_routes_from(&node);
         }
         if !router.is_well() {
             // The supervisor has said so.
-            self.excused = Instant::now();
-        } else if self.excused.elapsed() > DEAF_AFTER {
-            let old = deafness.lock().replace(cause.clone());
+            self.failing_since = Instant::now();
+        } else if self.failing_since.elapsed() > REPORT_AFTER {
+            let old = log_fault.lock().replace(cause.clone());
             if !old.is_some_and(|old| old.is_like(cause)) {
                 let cause = cause.clone();
                 cause.count();
@@ -250,8 +250,8 @@ impl<'a> Follower<'a> {
             if let Some(read) = self.read {
                 self.tell(Heard::Reached(read)).await;
             }
-            self.excused = Instant::now();
-            if self.fleet.deafness.lock().take().is_some() {
+            self.failing_since = Instant::now();
+            if self.fleet.log_fault.lock().take().is_some() {
                 say(|| tracing::info!("the log in Redis can be read again"));
             }
         }

@@ -55,7 +55,7 @@ struct Fleet {
     shared_lists: SharedLists,
     identity: Mutex<Identity>,
     /// Why the log cannot be read, so that others' invalidations do not arrive.
-    deafness: Mutex<Option<Fault>>,
+    log_fault: Mutex<Option<Fault>>,
     /// The last entry of the log that this process has acted on.
     applied: Mutex<Option<Position>>,
     /// How many gaps it has found in the log.
@@ -111,7 +111,7 @@ impl Fleet {
             let Ok(runtime) = Builder::new_current_thread().enable_all().build() else {
                 return;
             };
-            let (backlog, leases, deafness, replay_is_due, stop) = Default::default();
+            let (backlog, leases, log_fault, replay_is_due, stop) = Default::default();
             let fleet = Arc::new(Self {
                 router: Router::new(dialer, runtime.handle().clone()),
                 names,
@@ -120,7 +120,7 @@ impl Fleet {
                 leases,
                 shared_lists: SharedLists::default(),
                 identity: Mutex::new(Identity::draw(Weak::new())),
-                deafness,
+                log_fault,
                 applied: Mutex::default(),
                 gaps: AtomicU64::new(0),
                 refuses_groups: AtomicBool::new(false),
@@ -128,7 +128,7 @@ impl Fleet {
                 stop,
             });
             let _ = introduce.send(fleet.clone());
-            // It goes behind the lines that the attempt has logged. If `install` was cancelled, the
+            // `install` returns only after the attempt's log lines are out. If `install` was cancelled, the
             // `Running` is dropped there, which stops this thread.
             let running = Running(fleet.clone());
             let report = |first| say(|| drop(report.send((running, first))));
@@ -169,13 +169,13 @@ impl Fleet {
 
     fn follows_log(&self) -> bool {
         let server = self.router.node_for(&self.names.log());
-        server.and_then(|node| node.link()).is_ok() && self.deafness.lock().is_none()
+        server.and_then(|node| node.link()).is_ok() && self.log_fault.lock().is_none()
     }
 
     /// Why values or invalidations are not shared, if they are not.
     fn cause(&self) -> Option<String> {
         self.router.cause().or_else(|| {
-            let fault = self.deafness.lock().clone()?;
+            let fault = self.log_fault.lock().clone()?;
             Some(format!("its log of invalidations cannot be read: {fault}"))
         })
     }

@@ -17,7 +17,7 @@ use crate::base::clock::{self, SharedTime};
 use crate::base::sync::sleep;
 
 const BEAT: Duration = Duration::from_millis(50);
-/// For so long after a beat, hits ask no questions. It is short because a child of `fork`, which has
+/// For this long after a beat, hits stay on the fast path. It is short because a child of `fork`, which has
 /// no beats, serves its parent's values until then.
 const TRUST: Duration = Duration::from_millis(150);
 /// A beat that is this late shows a pause, and not just a busy machine.

@@ -7,7 +7,7 @@ use tokio::time::{sleep, timeout_at};
 
 use super::format::millis;
 use super::lease::Renewal;
-use super::net::{Lane, Request};
+use super::net::Lane;
 use super::{Fleet, scripts};
 
 /// The least time between two rounds.
@@ -22,12 +22,9 @@ impl Fleet {
             for renewal in &mut due {
                 renewal.term = self.leases.term(renewal.life);
             }
-            for group in due.chunks(GROUP) {
-                if self.may_group(group.len()) {
-                    tokio::spawn(self.clone().renew_group(group.into()));
-                } else {
-                    self.renew_each(group);
-                }
+            // In tasks, so that a frozen master of a Cluster delays no other master's renewals.
+            for group in due.chunks(if self.may_group(due.len()) { GROUP } else { 1 }) {
+                tokio::spawn(self.clone().renew(group.into()));
             }
             let rescheduled = self.leases.rescheduled.notified();
             match next {
@@ -38,46 +35,24 @@ impl Fleet {
         }
     }
 
-    /// In tasks, so that a frozen master holds up no other's.
-    fn renew_each(self: &Arc<Self>, renewals: &[Renewal]) {
-        for renewal in renewals {
-            tokio::spawn(self.clone().renew(renewal.clone()));
-        }
-    }
-
-    async fn renew(self: Arc<Self>, renewal: Renewal) {
-        let (router, deadline) = (&self.router, self.router.deadline());
-        let (key, arguments) = (&renewal.name.hash, arguments(&renewal));
-        let renewed = router.run(Lane::Upkeep, &scripts::RENEW.one, key, arguments, &deadline);
-        if renewed.await != Ok(false) {
-            self.leases.renew_again(renewal);
-        }
-    }
-
-    async fn renew_group(self: Arc<Self>, group: Vec<Renewal>) {
-        let keys: Vec<_> = group.iter().map(|renewal| &*renewal.name.hash).collect();
-        let arguments: Vec<_> = group.iter().map(arguments).collect();
-        let request = Request::script(&scripts::RENEW.many, &keys, arguments);
-        let renew = async {
-            let link = self.router.node_for("")?.link()?;
-            link.commands.ask::<Vec<bool>>(request).await
-        };
-        match renew.await {
-            Ok(renewed) => {
-                let held = group
-                    .into_iter()
-                    .zip(renewed)
-                    .filter(|(_, is_held)| *is_held);
-                held.for_each(|(renewal, _)| self.leases.renew_again(renewal));
-            }
-            Err(fault) => {
-                self.note_refusal(&fault);
-                self.renew_each(&group);
+    async fn renew(self: Arc<Self>, group: Vec<Renewal>) {
+        let (calls, deadline) = (
+            Vec::from_iter(group.iter().map(call)),
+            self.router.deadline(),
+        );
+        let replies = self.run_each(Lane::Upkeep, &scripts::RENEW, &calls, &deadline);
+        for (renewal, is_held) in group.iter().zip(replies.await) {
+            // After a failure the lease may well be ours still.
+            if is_held != Ok(false) {
+                self.leases.renew_again(renewal.clone());
             }
         }
     }
 }
 
-fn arguments(Renewal { name, term, .. }: &Renewal) -> (&str, &str, u64) {
-    (&name.fields, &name.owner, millis(*term))
+fn call(Renewal { name, term, .. }: &Renewal) -> (String, (&str, &str, u64)) {
+    (
+        name.hash.clone(),
+        (&name.fields, &name.owner, millis(*term)),
+    )
 }

@@ -1,7 +1,7 @@
-//! Does afterwards what Redis was not there for: invalidations, and giving up leases.
+//! Sends the invalidations, and gives up the leases, that were left over from an outage.
 //!
 //! A deletion fences the loads of every process, so one that is repeated each round would keep a
-//! slow load from ever landing. Hence what has been deleted is only announced, and scans back off.
+//! slow load from ever committing. So a key is deleted once, only its notice is retried, and scans back off.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(30);
 pub(super) struct Replayer<'a> {
     fleet: &'a Fleet,
     next_scan: Instant,
-    /// What follows the next scan that fails.
+    /// How long to wait if the next scan fails.
     pause: Duration,
 }
 
@@ -30,7 +30,7 @@ impl<'a> Replayer<'a> {
         }
     }
 
-    /// Sends what is owed, as far as Redis takes it.
+    /// Sends as much of the backlog as Redis accepts.
     pub(super) async fn round(&mut self) {
         let fleet = self.fleet;
         let needs_scan = |change: &Change| change.notice.is_wide() && change.stage == Stage::Owed;
@@ -58,7 +58,7 @@ impl Fleet {
     async fn replay(&self, mut changes: Vec<Change>, serial: u64) -> bool {
         let mut all = true;
         for batch in batches(&mut changes) {
-            // This process forgot when the first attempt failed, and has taken nothing covered since.
+            // This process dropped its copies when the first attempt failed, and has read none back.
             let sent = self.send(batch, &|_| (), &self.router.deadline()).await;
             self.backlog.note_progress(batch, serial);
             all &= sent.is_ok();

@@ -12,7 +12,7 @@ use crate::tier::Sharer;
 const HEARTBEAT: Duration = Duration::from_secs(1);
 /// A process that has been silent for this long counts as gone.
 const SILENCE: Duration = Duration::from_secs(4);
-/// A share shrinks at once, but grows only after this many counts allow it. The first process to
+/// A share shrinks at once, but grows only once this many heartbeats in a row allow it. The first process to
 /// reach a Redis that is back would otherwise find itself alone, and take everything.
 const COUNTS: usize = 4;
 

@@ -1,4 +1,4 @@
-//! Leaves the fleet with nothing owed.
+//! Sends the pending invalidations and gives up the leases, before the process ends.
 
 use std::pin::pin;
 use std::sync::Arc;
@@ -10,14 +10,14 @@ use super::Fleet;
 use crate::base::Error;
 use crate::base::sync::sleep;
 
-const GLANCE: Duration = Duration::from_millis(2);
-/// How often what has failed is sent again, in glances.
+const POLL: Duration = Duration::from_millis(2);
+/// How often what has failed is sent again, in polls.
 const RETRY: u64 = 50;
 
 impl Fleet {
     pub(super) async fn shut_down(self: &Arc<Self>, limit: Duration) -> Result<(), Error> {
         self.leases.close();
-        if self.owes_nothing() {
+        if self.is_finished() {
             return Ok(());
         }
         let mut settling = self.router.thread.spawn(self.clone().settle());
@@ -32,18 +32,18 @@ impl Fleet {
         )))
     }
 
-    fn owes_nothing(&self) -> bool {
+    fn is_finished(&self) -> bool {
         self.backlog.unfinished() == 0 && self.leases.len() == 0
     }
 
     async fn settle(self: Arc<Self>) {
         self.leases.give_up_all(&self);
-        for glance in (0..).take_while(|_| !self.owes_nothing()) {
-            if glance % RETRY == 0 {
+        for poll in (0..).take_while(|_| !self.is_finished()) {
+            if poll % RETRY == 0 {
                 self.router.hurry();
                 self.replay_is_due.notify_one();
             }
-            tokio::time::sleep(GLANCE).await;
+            tokio::time::sleep(POLL).await;
         }
     }
 }

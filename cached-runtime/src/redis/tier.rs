@@ -19,8 +19,8 @@ use crate::model::Entry;
 use crate::tier::{self, Audience, Forget, KeyContext, Listener, Notice, Sharer, Tier};
 use crate::tier::{FleetOverride, Rule, Settings};
 
-/// How many changes a process has under way. Without a bound, a burst would part the steps of each by
-/// the whole queue, and a killed token could expire between them.
+/// How many changes a process has under way. Without a bound, in a burst the whole queue would come
+/// between the steps of each, and a killed token could expire between them.
 const CHANGES: usize = 1024;
 
 pub(crate) struct RedisTier {
@@ -156,8 +156,8 @@ impl Tier for RedisTier {
         let (fleet, mut change) = (&self.fleet.0, [Change::new(notice.clone())]);
         let set = async move {
             let (mut session, deadline) = (Session::new(fleet, &context), fleet.router.deadline());
-            let is_possible = session.is_possible() && !fleet.leases.is_closed();
-            if let Some(encoded) = is_possible.then(|| session.encode(entry)).flatten()
+            let may_use_redis = session.may_use_redis() && !fleet.leases.is_closed();
+            if let Some(encoded) = may_use_redis.then(|| session.encode(entry)).flatten()
                 && session.overwrite(entry, &encoded, &deadline).await?
             {
                 change[0].stage = Stage::Removed;
@@ -205,7 +205,6 @@ impl Tier for RedisTier {
     fn health(&self) -> tier::Health {
         let cause = self.fleet.0.cause();
         tier::Health {
-            breaker_open: cause.is_some(),
             cause,
             pending_changes: self.fleet.0.backlog.len(),
         }

@@ -99,7 +99,7 @@ pub(crate) struct KeyContext<'a> {
     /// The ttl of the value to come, where each call brings its own.
     pub(crate) ttl: Option<Duration>,
     pub(crate) replica_lag: Duration,
-    /// No older value will do, by an override.
+    /// The `max_age` of an override.
     pub(crate) max_age: Option<Duration>,
 }
 
@@ -145,7 +145,7 @@ pub(crate) trait Tier: Send + Sync {
         forget: Forget<'a>,
     ) -> BoxFuture<'a, Result<(), Error>>;
 
-    /// Counts this process among those that use an origin, and keeps that told of its place.
+    /// Counts this process among those that use an origin, and keeps the origin told of its rank.
     fn share(&self, origin: Arc<dyn Sharer>);
 
     /// Sets a function's override for the fleet, and gives all of them.
@@ -191,7 +191,6 @@ pub struct Turn {
 }
 
 pub(crate) struct Health {
-    pub(crate) breaker_open: bool,
     pub(crate) cause: Option<String>,
     pub(crate) pending_changes: usize,
 }
@@ -221,17 +220,17 @@ pub(crate) trait Session: Send {
 
 #[derive(Clone, Copy)]
 pub(crate) struct Want {
-    /// How long past its expiry a value will do.
+    /// How long past its expiry a value is accepted.
     pub(crate) stale: Duration,
     pub(crate) younger_than: Duration,
-    /// The id of a value that will not do, because it is the one being replaced.
+    /// The id of the value that is being replaced, which is not accepted.
     pub(crate) other_than: Option<u64>,
     pub(crate) claim: Claim,
     pub(crate) on_peer_failure: OnPeerFailure,
 }
 
 impl Want {
-    /// Any fresh value, whatever other processes' loads have come to.
+    /// Any fresh value, even if other processes' loads are failing.
     pub(crate) fn new(claim: Claim) -> Self {
         Self {
             stale: Duration::ZERO,
@@ -243,7 +242,7 @@ impl Want {
     }
 }
 
-/// What to do about the lease if no value will do.
+/// What to do about the lease if there is no usable value.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Claim {
     /// Ignore it.
@@ -282,7 +281,7 @@ pub(crate) enum Answer {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Commit {
     Stored,
-    /// The key or a dependency was invalidated, or a later load has landed.
+    /// The key or a dependency was invalidated, or a later load has committed.
     Refused,
     /// The tier failed, or cannot hold this value.
     Local,

@@ -1,12 +1,12 @@
 -- Stores a value, unless its load is fenced. `how` is 'load', 'refresh', or 'set', which also does
 -- what an invalidation does.
-local how, token, start, owner, foreign = ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[5], ARGV[6]
+local how, token, start, owner, unreadable = ARGV[2], ARGV[3], tonumber(ARGV[4]), ARGV[5], ARGV[6]
 local id, born, ttl, grace = ARGV[7], tonumber(ARGV[8]), tonumber(ARGV[9]), tonumber(ARGV[10])
 local load_micros, stamp, value = ARGV[11], ARGV[12], ARGV[13]
 local dependencies = ARGV[14] or ''
 
-local lands = may_land(token, start)
-if lands and how == 'set' then
+local commits = may_commit(token, start)
+if commits and how == 'set' then
   -- Not DEL: in a slot that is migrating, a key that has gone cannot be made again.
   for _, field in ipairs(redis.call('HKEYS', key)) do
     if field ~= 'token' then redis.call('HDEL', key, field) end
@@ -16,16 +16,16 @@ if lands and how == 'set' then
   local witness = string.match(stamp, ' witness=(%x+)')
   if witness then put('witness', '%s', witness) end
 end
-if lands then
+if commits then
   put('landed', '%d', start)
-  local replaced = read_seat('')
+  local replaced = read_copy('')
   if how == 'refresh' then
-    clear_seat('2')
-  elseif listed(foreign, replaced.id) then
+    clear_copy('2')
+  elseif listed(unreadable, replaced.id) then
     -- The build that wrote this can still find it, so two builds do not reload in turns.
     redis.call('HSET', key, version .. 'meta2', replaced.text, version .. 'value2', get('value'))
   end
-  local second = read_seat('2').id
+  local second = read_copy('2').id
   local kept = second and dependencies_of(second)
   if kept then redis.call('HSET', key, version .. 'deps2', kept) end
   if dependencies == '' then
@@ -37,7 +37,7 @@ if lands then
   redis.call('HSET', key, version .. 'value', value)
   redis.call('HDEL', key, version .. 'failed', version .. 'unshared')
 end
-end_leases(owner, lands and start or 0)
-settle()
+end_leases(owner, commits and start or 0)
+update_expiry()
 wake_waiters()
-return lands and 1 or 0
+return commits and 1 or 0

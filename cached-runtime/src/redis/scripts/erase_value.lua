@@ -2,11 +2,11 @@
 local id = ARGV[2]
 
 for _, field in ipairs(redis.call('HKEYS', key)) do
-  local prefix, seat = string.match(field, '^(.*:)meta(2?)$')
+  local prefix, copy = string.match(field, '^(.*:)meta(2?)$')
   version = prefix
-  if prefix and read_seat(seat).id == id then
-    clear_seat(seat)
-    settle()
+  if prefix and read_copy(copy).id == id then
+    clear_copy(copy)
+    update_expiry()
     return 1
   end
 end

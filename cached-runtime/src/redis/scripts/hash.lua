@@ -4,7 +4,7 @@ local key, version = KEYS[1], ARGV[1]
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
--- How long a hash outlives a lease, so that a load which is slower than its lease can still land.
+-- How long a hash outlives a lease, so that a load which is slower than its lease can still commit.
 local LEASE_GRACE = 300000
 
 local damaged = 0
@@ -29,9 +29,10 @@ local function listed(ids, id)
   return id and string.find(ids, id, 1, true)
 end
 
--- A seat holds a value. Seat '' is the usual one; seat '2' keeps what another build wrote.
-local function read_seat(seat)
-  local text = get('meta' .. seat)
+-- A hash has room for two values. The fields of the usual one have no suffix. Those that end in '2'
+-- keep the value of another build, which this one cannot read.
+local function read_copy(copy)
+  local text = get('meta' .. copy)
   local keep, id, born, expires, micros = string.match(text, '^(%d+) (%x+) (%d+) (%d+) (%d+) [%x.-]+')
   if not id or #id ~= 16 or math.max(#keep, #born, #expires, #micros) > 16 or string.find(text, '[^ -~]') then
     return {text = text}
@@ -39,17 +40,17 @@ local function read_seat(seat)
   return {text = text, id = id, keep = tonumber(keep), born = tonumber(born), expires = tonumber(expires)}
 end
 
-local function clear_seat(seat)
-  remove('meta' .. seat)
-  remove('value' .. seat)
-  -- An earlier release may have moved the other seat's value, and left this field behind.
-  if string.sub(get('deps' .. seat), 1, 16) ~= read_seat(seat == '' and '2' or '').id then remove('deps' .. seat) end
+local function clear_copy(copy)
+  remove('meta' .. copy)
+  remove('value' .. copy)
+  -- An earlier release may have moved the other copy's value, and left this field behind.
+  if string.sub(get('deps' .. copy), 1, 16) ~= read_copy(copy == '' and '2' or '').id then remove('deps' .. copy) end
 end
 
--- What the value with this id was made from. Either seat's field may have it.
+-- What the value with this id was made from. Either copy's field may have it.
 local function dependencies_of(id)
-  for _, seat in ipairs({'', '2'}) do
-    local text = get('deps' .. seat)
+  for _, copy in ipairs({'', '2'}) do
+    local text = get('deps' .. copy)
     if string.sub(text, 1, 16) == id then return text end
   end
   return false
@@ -78,14 +79,14 @@ local function read_failure()
   return {count = tonumber(count) or 0, retry = tonumber(retry) or 0, start = tonumber(start) or 0}
 end
 
--- The fence: the hash is the one that the load began under, and no later load has landed.
-local function may_land(token, start)
+-- The fence: the hash is the one that the load began under, and no later load has committed.
+local function may_commit(token, start)
   return redis.call('HGET', key, 'token') == token and (tonumber(get('landed')) or 0) < start
 end
 
 -- Follows every write. The hash lives as long as its longest-lived field, of any version; each
 -- field that counts starts with a time.
-local function settle()
+local function update_expiry()
   local last = 0
   for _, field in ipairs(redis.call('HKEYS', key)) do
     local kind = string.match(field, ':(%a+)')

@@ -1,9 +1,9 @@
 -- Reads the value, or else takes the lease or says who has it.
 local claim, stale, younger_than, max_size = ARGV[2], tonumber(ARGV[3]), tonumber(ARGV[4]), tonumber(ARGV[5])
 -- Ids of values that the caller cannot read, and of those that it is replacing.
-local foreign, spent = ARGV[6], ARGV[7]
+local unreadable, invalidated = ARGV[6], ARGV[7]
 local wants_expired, keeps_backoff = ARGV[8] == '1', ARGV[9] == '1'
--- Start numbers, or 0: of a load whose failure ends the wait, and of one whose tags are dead.
+-- Start numbers, or 0: of a load whose failure ends the wait, and of one whose tags were invalidated.
 local awaited, outdated = tonumber(ARGV[10]), tonumber(ARGV[11])
 local owner, holder, stamp = ARGV[12], ARGV[13], ARGV[14]
 local lease_time, patience = tonumber(ARGV[15]), tonumber(ARGV[16])
@@ -25,28 +25,28 @@ if first ~= '' and first ~= witness then
   local token, ends = unpack(redis.call('HMGET', key, 'token', 'variants:lease'))
   if (tonumber(string.match(ends or '', '^%d+')) or 0) < now + variant_life then
     redis.call('HSET', key, 'variants:lease', string.format('%.0f ', now + variant_life + LEASE_GRACE))
-    settle()
+    update_expiry()
   end
   if token then return reply('clash', 0, 0, token) end
 end
 
-for _, seat in ipairs(claim == 'force' and {} or {'', '2'}) do
-  local entry = read_seat(seat)
+for _, copy in ipairs(claim == 'force' and {} or {'', '2'}) do
+  local entry = read_copy(copy)
   if not entry.id and entry.text ~= '' then
-    clear_seat(seat)
-    settle()
+    clear_copy(copy)
+    update_expiry()
     damaged = 1
-  elseif listed(spent, entry.id) then
+  elseif listed(invalidated, entry.id) then
     break
-  elseif entry.id and not listed(foreign, entry.id) then
+  elseif entry.id and not listed(unreadable, entry.id) then
     local early_end = tonumber(string.match(entry.text, ' end=(%d+)')) or math.huge
     -- A load that has outlasted its early end still answers those who waited for it.
-    local was_awaited = waited_for > 0 and seat == '' and early_end < math.huge and waited_for <= (tonumber(get('landed')) or 0)
+    local was_awaited = waited_for > 0 and copy == '' and early_end < math.huge and waited_for <= (tonumber(get('landed')) or 0)
     local usable = (was_awaited or now + 1 < math.min(entry.expires + stale, early_end)) and now - entry.born < younger_than
     if usable or (wants_expired and not meta and now < entry.keep) then
       -- Of a value that is too large for this reply, its size.
-      local size = redis.call('HSTRLEN', key, version .. 'value' .. seat)
-      meta, value = entry.text, size <= max_size and get('value' .. seat) or size
+      local size = redis.call('HSTRLEN', key, version .. 'value' .. copy)
+      meta, value = entry.text, size <= max_size and get('value' .. copy) or size
       dependencies = dependencies_of(entry.id)
     end
     if usable then return reply('value') end
@@ -65,7 +65,7 @@ if claim ~= 'force' then
     if now < (tonumber(get('unshared')) or 0) then return reply('unshared') end
     local extra = read_lease('extra')
     if claim ~= 'extra' or now < extra.ends then
-      -- With what tells a waiter whether the load that it awaited came to anything.
+      -- With what tells a waiter whether the load that it awaited ended with a value or a failure.
       local ended = math.max(failure.start, tonumber(get('landed')) or 0)
       local text = string.format('%s %d %s', lease.stamp, ended, redis.call('HGET', key, 'token') or '')
       return reply('held', lease.start, lease.ends - now, text)
@@ -87,7 +87,7 @@ write_lease(which, {
   ends = now + lease_time, start = start, owner = owner, stamp = stamp,
   rest = string.format('%d %d %s', now, count, holder),
 })
-settle()
+update_expiry()
 -- Any further arguments are the keys of marks. They are not declared, so that a server which keeps
 -- scripts to one key refuses only this read, and leaves it to the caller.
 for place = 20, #ARGV do

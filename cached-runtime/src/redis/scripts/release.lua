@@ -8,16 +8,16 @@ local FAILURE_MEMORY = 60000
 local UNSHARED_MEMORY = 60000
 
 end_leases(owner, 0)
-if why == 'failed' and may_land(token, start) then
+if why == 'failed' and may_commit(token, start) then
   local count = math.min(read_failure().count, 20) + 1
   local retry = now + math.min(shortest_pause * 2 ^ (count - 1), longest_pause)
   put('failed', '%d %d %d %d', retry + FAILURE_MEMORY, count, retry, start)
-elseif (why == 'revoked' or why == 'unshared') and may_land(token, start) then
-  clear_seat('')
-  clear_seat('2')
+elseif (why == 'revoked' or why == 'unshared') and may_commit(token, start) then
+  clear_copy('')
+  clear_copy('2')
   put('landed', '%d', start)
   if why == 'unshared' then put('unshared', '%d ', now + UNSHARED_MEMORY) end
 end
-settle()
+update_expiry()
 wake_waiters()
 return 1

@@ -5,5 +5,5 @@ local lease = read_lease('lease')
 if lease.owner ~= owner then return 0 end
 lease.ends = now + lease_time
 write_lease('lease', lease)
-settle()
+update_expiry()
 return 1

@@ -46,7 +46,7 @@ impl Session {
         deadline: &Deadline,
     ) -> Result<Answer, Fault> {
         self.look_began = (Moment::now(), self.fleet.backlog.prunings());
-        if !self.is_possible() {
+        if !self.may_use_redis() {
             return Err(Fault::Down);
         }
         want.younger_than = want.younger_than.min(self.max_age);
@@ -54,11 +54,11 @@ impl Session {
         let expects_hit =
             self.expects_hit() && want.other_than.is_none() && want.claim != Claim::Force;
         // A process that is shutting down would leave others waiting for its lease.
-        let forgoes_lease =
+        let takes_no_lease =
             self.fleet.leases.is_closed() && !matches!(want.claim, Claim::Peek | Claim::Watch);
         match want.claim {
-            Claim::Force | Claim::Extra if forgoes_lease => return Err(Fault::Down),
-            _ if forgoes_lease => want.claim = Claim::Watch,
+            Claim::Force | Claim::Extra if takes_no_lease => return Err(Fault::Down),
+            _ if takes_no_lease => want.claim = Claim::Watch,
             _ => {}
         }
         let mut answer = None;
@@ -87,12 +87,12 @@ impl Session {
             self.note_outcome(matches!(answer, Answer::Value(_)));
         }
         Ok(match answer {
-            Answer::Missing if forgoes_lease => Answer::Unavailable,
+            Answer::Missing if takes_no_lease => Answer::Unavailable,
             answer => answer,
         })
     }
 
-    /// Runs `look.lua` until it gives an answer that holds.
+    /// Runs `look.lua`, and again if the value or the lease that it found turns out to be unusable.
     async fn negotiate(&mut self, want: Want, deadline: &Deadline) -> Result<Answer, Fault> {
         const MOST_ROUNDS: usize = 8;
         let mut outdated = 0;
@@ -159,7 +159,7 @@ impl Session {
                 _ => return Ok(Answer::Missing),
             }
             let held = Held::read(start, &text);
-            if !self.is_dead(&held.stamp, deadline).await? {
+            if !self.has_invalidated_tag(&held.stamp, deadline).await? {
                 return self.wait_for(held, span, want);
             }
             outdated = start;
@@ -209,8 +209,8 @@ impl Session {
             Claim::Extra => "extra",
             Claim::Force => "force",
         };
-        let spent = [
-            self.spent.clone(),
+        let invalidated = [
+            self.invalidated.clone(),
             want.other_than.map(hex).unwrap_or_default(),
         ]
         .concat();
@@ -229,8 +229,8 @@ impl Session {
                 self.fleet.limits.size.min(LARGE),
             ),
             (
-                &self.foreign,
-                spent,
+                &self.unreadable,
+                invalidated,
                 wants_expired,
                 want.on_peer_failure == OnPeerFailure::Background,
             ),
@@ -253,7 +253,8 @@ impl Session {
     fn wait_for(&mut self, held: Held, lease_left: Duration, want: Want) -> Result<Answer, Fault> {
         let start = held.start;
         // Nobody waits for background work, so it cannot starve anyone.
-        if !self.losses.may_wait_for(held) && want.on_peer_failure != OnPeerFailure::Background {
+        if !self.lost_loads.may_wait_for(held) && want.on_peer_failure != OnPeerFailure::Background
+        {
             return Ok(Answer::Unavailable);
         }
         let router = &self.fleet.router;

@@ -12,7 +12,7 @@ use std::time::Duration;
 
 use futures_util::future::{BoxFuture, select, try_join_all};
 
-use overtaken::Losses;
+use overtaken::LostLoads;
 
 use super::format::{Stamp, fields_of, hex, life_in_redis, millis, witness_text};
 use super::lease::Lease;
@@ -39,7 +39,7 @@ pub(super) struct Session {
     /// `None` in a variant's own hash too, since no other variant comes there.
     witness: Option<String>,
     fields: String,
-    /// That of the value to come, before jitter.
+    /// The ttl of the value that will be loaded, before jitter.
     ttl: Duration,
     max_age: Duration,
     replica_lag: Duration,
@@ -49,23 +49,23 @@ pub(super) struct Session {
     /// The same tags' tokens in this process, which die when an invalidation is heard of.
     local_tags: Tags,
     registry: Arc<TokenRegistry>,
-    /// When the present look began: among the invalidations, and by the backlog's prunings.
+    /// The moment at which the current look began, and the backlog's count of prunings then.
     look_began: (Moment, u64),
     /// `None` until the tags' tokens have been read, and for a function without tags.
     stamp: Option<Stamp>,
     /// What is left of the one timeout that Redis may cost the callers.
     budget: Duration,
-    /// Where its looks queue.
+    /// The queue in which its commands wait for the connection.
     lane: Lane,
     has_looked: bool,
     /// Ids of values that this build cannot read.
-    foreign: String,
+    unreadable: String,
     /// Ids of values that are too old for this build, or whose tags or dependencies have been
     /// invalidated.
-    spent: String,
+    invalidated: String,
     expired: Option<Entry>,
     waiting: Option<Waiting>,
-    losses: Losses,
+    lost_loads: LostLoads,
     subscription: Option<Subscription>,
     grant: Option<Grant>,
 }
@@ -109,18 +109,18 @@ impl Session {
             ttl: context.ttl.unwrap_or(context.spec.policy.ttl),
             max_age: context.max_age.unwrap_or(Duration::MAX),
             has_looked: false,
-            foreign: String::new(),
-            spent: String::new(),
+            unreadable: String::new(),
+            invalidated: String::new(),
             expired: None,
             waiting: None,
-            losses: Losses::default(),
+            lost_loads: LostLoads::default(),
             subscription: None,
             grant: None,
         }
     }
 
     /// Whether Redis is well, and holds nothing of this key that was invalidated here.
-    pub(super) fn is_possible(&self) -> bool {
+    pub(super) fn may_use_redis(&self) -> bool {
         let (fleet, key) = (&self.fleet, without_variant(tier::Session::key_text(self)));
         (fleet.router.node_for(&self.hash)).is_ok_and(|node| node.is_well())
             && !fleet.backlog.covers(key, &self.tags)
@@ -175,7 +175,7 @@ impl tier::Session for Session {
                 .await
                 .unwrap_or(Answer::Unavailable);
             self.budget = match answer {
-                // The callers' time is now the origin's doing, not Redis's.
+                // From here on callers wait for the origin, so Redis gets a new timeout.
                 Answer::Held => self.fleet.router.dialer.timeout,
                 _ => deadline.left(),
             };

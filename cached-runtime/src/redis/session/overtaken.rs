@@ -1,9 +1,9 @@
 //! Notices a waiter that is starving: its key is invalidated faster than it loads, so no load that it
-//! waits for will ever land, and the lease keeps going to others.
+//! waits for will ever commit, and the lease keeps going to others.
 
-/// After so many awaited loads have come to nothing, a waiter loads for itself. A single invalidation
+/// After so many awaited loads have ended without a value, a waiter loads for itself. A single invalidation
 /// thus still costs the fleet one load, and no call takes over three load times.
-const MOST_LOSSES: u8 = 2;
+const MOST_LOST_LOADS: u8 = 2;
 
 /// A lease that another process holds, as `look.lua` describes it.
 pub(super) struct Held {
@@ -29,12 +29,12 @@ impl Held {
 }
 
 #[derive(Default)]
-pub(super) struct Losses {
+pub(super) struct LostLoads {
     awaited: Option<Held>,
     count: u8,
 }
 
-impl Losses {
+impl LostLoads {
     /// Notes the lease that is held now, and says whether it is still worth waiting for.
     pub(super) fn may_wait_for(&mut self, held: Held) -> bool {
         let is_lost = self.awaited.as_ref().is_some_and(|awaited| {
@@ -43,6 +43,6 @@ impl Losses {
         });
         self.count = self.count.saturating_add(is_lost.into());
         self.awaited = Some(held);
-        self.count < MOST_LOSSES
+        self.count < MOST_LOST_LOADS
     }
 }

@@ -30,7 +30,7 @@ pub(super) struct Found {
     pub(super) value: Option<Vec<u8>>,
     /// A `deps` field, which may be another value's.
     pub(super) dependencies: Option<Vec<u8>>,
-    /// Redis's clock, and ours no later.
+    /// The time by Redis's clock, and a time by ours that is not after it.
     pub(super) at: (u64, Time),
 }
 
@@ -55,7 +55,7 @@ impl Session {
         self.counters.redis_streak.store(HAS_LARGE_VALUES, Relaxed);
     }
 
-    /// The usual seat's value, if it will do, without a script.
+    /// Reads the usual value with a plain command, and gives it if it is what the caller wants.
     pub(super) async fn read(
         &self,
         want: Want,
@@ -66,7 +66,7 @@ impl Session {
         {
             return Ok(None);
         }
-        let found = self.read_seat(self.lane, "", deadline).await?;
+        let found = self.read_copy(self.lane, "", deadline).await?;
         Ok(found.filter(
             |Found {
                  meta, at: (now, _), ..
@@ -96,8 +96,8 @@ impl Session {
         deadline: &Deadline,
     ) -> Result<Option<Found>, Fault> {
         self.expect_large_values();
-        for seat in ["", "2"] {
-            let found = self.read_seat(Lane::Bulk, seat, deadline).await?;
+        for copy in ["", "2"] {
+            let found = self.read_copy(Lane::Bulk, copy, deadline).await?;
             if let Some(found) = found.filter(|found| found.meta == meta) {
                 return Ok(Some(found));
             }
@@ -105,15 +105,15 @@ impl Session {
         Ok(None)
     }
 
-    async fn read_seat(
+    async fn read_copy(
         &self,
         lane: Lane,
-        seat: &str,
+        copy: &str,
         deadline: &Deadline,
     ) -> Result<Option<Found>, Fault> {
         let (router, mut request) = (&self.fleet.router, Request::new(("HMGET", &self.hash)));
         for field in ["meta", "value", "deps"] {
-            request.push(&[&*self.fields, field, seat].map(str::as_bytes));
+            request.push(&[&*self.fields, field, copy].map(str::as_bytes));
         }
         let node = router.node_for(&self.hash)?;
         let reply = router.exchange(lane, node, request, deadline).await?;
@@ -145,9 +145,9 @@ impl Session {
         }))
     }
 
-    /// Whether `theirs` stamps our tags with a token that has since been invalidated. A difference
-    /// may also mean that ours are the old ones, so they are read again first.
-    pub(super) async fn is_dead(
+    /// Whether one of the tags has been invalidated since `theirs` was stamped. Our own stamp may be
+    /// the older one, so on a difference it is read again first.
+    pub(super) async fn has_invalidated_tag(
         &mut self,
         theirs: &str,
         deadline: &Deadline,
@@ -163,7 +163,7 @@ impl Session {
         Ok(self.stamp_text() != theirs)
     }
 
-    /// Checks and decodes a value. One that will not do is named in later looks.
+    /// Checks and decodes a value. If it is unusable, later looks tell Redis to skip it.
     pub(super) async fn open(
         &mut self,
         found: &Found,
@@ -172,12 +172,12 @@ impl Session {
     ) -> Result<Option<Entry>, Fault> {
         let meta = Meta::parse(&found.meta).ok_or_else(Fault::unexpected)?;
         let name = |ids: &mut String| *ids += &format!("{} ", hex(meta.id));
-        if self.is_dead(meta.stamp, deadline).await? {
-            name(&mut self.spent);
+        if self.has_invalidated_tag(meta.stamp, deadline).await? {
+            name(&mut self.invalidated);
             return Ok(None);
         }
         if !self.is_ours(&meta) {
-            name(&mut self.foreign);
+            name(&mut self.unreadable);
             return Ok(None);
         }
         // Other tags than ours are another build's, whose invalidations we could not follow.
@@ -199,7 +199,7 @@ impl Session {
                 deadline,
             };
             let Some(live) = Box::pin(self.fleet.adopt(list, &reader)).await? else {
-                name(&mut self.spent);
+                name(&mut self.invalidated);
                 return Ok(None);
             };
             dependencies = live;
@@ -212,7 +212,7 @@ impl Session {
         let (hooks, limits) = (&self.spec.hooks, self.fleet.limits);
         let decode = |bytes: &Vec<u8>| self.codec().read(bytes, meta.fields, hooks.traits, limits);
         let Some(mut entry) = bytes.and_then(decode) else {
-            name(&mut self.foreign);
+            name(&mut self.unreadable);
             self.count_bad_entry();
             return Ok(None);
         };
@@ -237,7 +237,7 @@ impl Session {
         entry.meta_mut().set_redis_id(meta.id);
         entry.meta_mut().set_dependencies(dependencies);
         if expires < meta.expires && now + 1 >= expires.saturating_add(millis(want.stale)) {
-            name(&mut self.spent);
+            name(&mut self.invalidated);
             self.expired = Some(entry);
             return Ok(None);
         }

@@ -35,8 +35,8 @@ impl Session {
         }
     }
 
-    /// How long the tokens of a value with this ttl must live. The ids of a run ask for them once, and
-    /// another of them may have the function's full ttl, and twice that by jitter.
+    /// How long the tokens of a value with this ttl must live. The ids of one batch share them, so they
+    /// must also outlast the function's full ttl, which jitter may double.
     fn dependency_life(&self, ttl: Duration) -> Duration {
         let policy = &self.spec.policy;
         let fixed = [Some(policy.ttl), policy.none_ttl].into_iter().flatten();
@@ -106,7 +106,7 @@ impl Session {
                 &grant.token,
                 grant.start,
                 grant.lease.owner(),
-                &self.foreign,
+                &self.unreadable,
             ),
             (hex(id), born, ttl, grace),
             (load_time.as_micros() as u64, last_words, bytes, listed),
@@ -163,7 +163,7 @@ impl Session {
         deadline: &Deadline,
     ) -> Result<bool, Fault> {
         self.lane = Lane::Change;
-        // What fences it overlapped it, and may be older, so it tries again.
+        // A change that overlapped this one may have fenced it and yet be older, so it tries again.
         for _ in 0..3 {
             self.has_looked = false;
             // It replaces every variant, so it takes the key's hash from whichever has it.
