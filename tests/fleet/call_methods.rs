@@ -92,7 +92,12 @@ fn invalidate_removes_one_key_everywhere_for_one_new_load() {
 #[test]
 fn invalidate_all_removes_every_key_of_its_function_and_no_other() {
     // On a slow machine, the end of the lag would come within the test, and add loads.
-    #[stampede_cached(name = "product", ttl = "1h", strategy = "lock", replica_lag = "0s")]
+    #[stampede_cached::stampede_cached(
+        name = "product",
+        ttl = "1h",
+        strategy = "lock",
+        replica_lag = "0s"
+    )]
     async fn product(key: String) -> Answer {
         load(key).await
     }

@@ -66,3 +66,18 @@ fn logs_and_errors_hold_neither_keys_nor_values() {
         "{told:#?}"
     );
 }
+
+#[test]
+fn install_logs_the_redis_and_the_prefix_without_the_login() {
+    let options = harness::Options::new().user("app", TOKEN, "~* &* +@all");
+    let fleet = Fleet::on(
+        || harness::Redis::start_with(&options),
+        [Function::of(product)],
+    );
+    let [member] = fleet.members();
+    let (log, server) = (member.log(), format!(":{}/0", fleet.redis.port()));
+    let parts = ["INFO", &server, "prefix", "\"stampede\""];
+    let names_the_fleet = |line: &String| parts.iter().all(|part| line.contains(part));
+    assert!(log.iter().any(names_the_fleet), "{log:#?}");
+    assert!(!log.concat().contains(TOKEN));
+}
