@@ -1,4 +1,4 @@
-//! A shop on PostgreSQL and Redis (`service`), and six incidents played against it (`drill`).
+//! A shop on PostgreSQL and Redis (`service`), and seven incidents played against it (`drill`).
 
 mod drill;
 mod service;

@@ -37,7 +37,7 @@ fn colour(variant: Variant) -> &'static str {
         Variant::Plain => "#c84e00",
         Variant::Defaults => "#b0478f",
         Variant::Limited => "#9a7b00",
-        Variant::Attribute => "#0067b1",
+        Variant::Attribute | Variant::Followed => "#0067b1",
         Variant::Warmed => "#00835f",
     }
 }

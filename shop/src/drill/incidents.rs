@@ -36,6 +36,7 @@ pub enum Variant {
     Limited,
     Attribute,
     Warmed,
+    Followed,
 }
 
 #[derive(Clone, Copy)]
@@ -246,6 +247,7 @@ impl fmt::Display for Variant {
             Self::Limited => "attribute, Origin",
             Self::Attribute => "attribute",
             Self::Warmed => "attribute, warmed",
+            Self::Followed => "attribute, with the feed",
         })
     }
 }

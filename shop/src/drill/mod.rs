@@ -4,6 +4,7 @@ mod bounds;
 mod chart;
 mod client;
 mod incidents;
+mod prices;
 mod query_log;
 mod record;
 mod stage;
@@ -28,7 +29,8 @@ pub struct Options {
     ///
     /// 1: a hot key expires. 2: products expire together. 3: a deploy on an empty cache.
     /// 4: the database is down. 5: Redis is killed. 6: the database is slow.
-    #[arg(value_name = "INCIDENT", value_parser = value_parser!(u8).range(1..=6))]
+    /// 7: prices are changed by plain SQL.
+    #[arg(value_name = "INCIDENT", value_parser = value_parser!(u8).range(1..=7))]
     incidents: Vec<u8>,
     /// Requests a second, over all instances
     #[arg(long, default_value_t = 2000, value_parser = value_parser!(u32).range(10..=100_000))]
@@ -73,14 +75,15 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
         ttl: Duration::from_secs(options.ttl),
         client_timeout: Duration::from_secs(options.client_timeout),
     };
-    let chosen = |incident: &Incident| {
-        options.incidents.is_empty() || options.incidents.contains(&incident.number())
-    };
+    let is_chosen = |number| options.incidents.is_empty() || options.incidents.contains(&number);
 
     eprintln!("Starting PostgreSQL and Redis");
     let stage = Stage::start()?;
     let mut played = Vec::new();
-    for incident in Incident::ALL.into_iter().filter(chosen) {
+    for incident in Incident::ALL
+        .into_iter()
+        .filter(|it| is_chosen(it.number()))
+    {
         let scale = incident.scale(scale);
         let mut records = Vec::new();
         for &variant in incident.variants() {
@@ -93,19 +96,27 @@ pub fn run(options: &Options) -> anyhow::Result<ExitCode> {
             records,
         });
     }
+    let prices = is_chosen(prices::NUMBER).then(|| prices::play(&stage, scale, !options.untimed));
+    let prices = prices.transpose()?;
     drop(stage);
 
-    println!("\n{}", table::render(&played));
+    if !played.is_empty() {
+        println!("\n{}", table::render(&played));
+    }
     let check = |played| bounds::check(played, !options.untimed);
     let bounds: Vec<_> = played.iter().flat_map(check).collect();
     for bound in &bounds {
         println!("{bound}");
     }
+    if let Some((report, _)) = &prices {
+        println!("\n{report}");
+    }
     if let Some(file) = &options.svg {
         fs::write(file, chart::render(&played))
             .with_context(|| format!("cannot write {}", file.display()))?;
     }
-    Ok(if bounds.iter().all(|bound| bound.holds) {
+    let all_hold = bounds.iter().all(|bound| bound.holds) && prices.is_none_or(|(_, hold)| hold);
+    Ok(if all_hold {
         ExitCode::SUCCESS
     } else {
         ExitCode::FAILURE

@@ -32,21 +32,28 @@ pub struct Stage {
 /// The running instances, which end when this is dropped.
 pub struct Fleet {
     pub client: Client,
-    addresses: Vec<SocketAddr>,
-    _instances: Vec<Process>,
+    pub addresses: Vec<SocketAddr>,
+    pub instances: Vec<Process>,
+}
+
+/// The body of a page from one instance. It does not use the client, where it would queue behind
+/// the traffic.
+pub fn get(instance: &SocketAddr, path: &str) -> anyhow::Result<String> {
+    let mut stream = TcpStream::connect(instance)?;
+    stream.set_read_timeout(Some(PATIENCE))?;
+    stream.write_all(format!("GET {path} HTTP/1.0\r\n\r\n").as_bytes())?;
+    let reply = io::read_to_string(stream).with_context(|| format!("cannot read {path}"))?;
+    let (_, body) = reply.split_once("\r\n\r\n").unwrap_or_default();
+    Ok(body.into())
 }
 
 impl Fleet {
-    /// The sum over the instances of a metric's series. It does not use the
-    /// client, where it would queue behind the traffic.
+    /// The sum over the instances of a metric's series.
     pub fn metric(&self, name: &str) -> anyhow::Result<usize> {
         let wanted = |key: &str| key.split('{').next() == Some(name);
         let mut sum = 0.0;
         for address in &self.addresses {
-            let mut stream = TcpStream::connect(address)?;
-            stream.set_read_timeout(Some(PATIENCE))?;
-            stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n")?;
-            let scrape = io::read_to_string(stream).context("cannot read /metrics")?;
+            let scrape = get(address, "/metrics")?;
             let series = scrape.lines().filter_map(|line| line.rsplit_once(' '));
             for (_, value) in series.filter(|(key, _)| wanted(key)) {
                 sum += value.parse::<f64>()?;
@@ -90,6 +97,7 @@ impl Stage {
                 Variant::Plain => command.args(["--cache", "plain"]),
                 Variant::Defaults => command.args(["--cache", "defaults"]),
                 Variant::Limited => command.args(["--cache", "limited"]),
+                Variant::Followed => command.args(["--cache", "followed"]),
                 Variant::Attribute => &mut command,
                 Variant::Warmed => command.args(["--warm", &scale.products.to_string()]),
             };
@@ -104,7 +112,7 @@ impl Stage {
         Ok(Fleet {
             client: self.runtime.block_on(Client::connect(&addresses))?,
             addresses,
-            _instances: instances,
+            instances,
         })
     }
 

@@ -1,6 +1,7 @@
 //! The shop's cache, with the attribute.
 
 use sqlx::PgPool;
+use stampede_cached::postgres::row;
 use stampede_cached::{Invalidation, Origin, WarmReport, stampede_cached, warm};
 
 use super::database::{self, Lookup, POOL_SIZE, Product, Products};
@@ -68,5 +69,11 @@ pub async fn product_by_default(db: &PgPool, id: i32) -> Lookup<Option<Product>>
 /// For comparison: the same, with a limit at the pool's size.
 #[stampede_cached(name = "limited", ttl = ttl(), strategy = "lock", origin = DB, skip(db))]
 pub async fn product_limited(db: &PgPool, id: i32) -> Lookup<Option<Product>> {
+    database::product(db, id).await
+}
+
+/// Nothing in the shop invalidates it: the feed does, whoever writes the row.
+#[stampede_cached(name = "followed", ttl = ttl(), distributed, skip(db), tags = [row("products", "id", id)])]
+pub async fn product_followed(db: &PgPool, id: i32) -> Lookup<Option<Product>> {
     database::product(db, id).await
 }

@@ -3,6 +3,7 @@
 use anyhow::Context;
 use sqlx::PgPool;
 use stampede_cached::Invalidation;
+use stampede_cached::postgres::Feed;
 
 use super::database::{self, Lookup, Product};
 use super::plain::PlainCache;
@@ -16,6 +17,8 @@ pub enum CacheKind {
     Defaults,
     /// Product pages use the attribute with an `Origin` and nothing else.
     Limited,
+    /// Product pages use the attribute, and the feed from PostgreSQL invalidates them.
+    Followed,
     Plain,
     None,
 }
@@ -43,6 +46,9 @@ impl Catalogue {
                 config.timeout(REDIS_TIMEOUT).install().await?;
             }
         }
+        if kind == CacheKind::Followed {
+            Feed::start(database).await?;
+        }
         Ok(Self { db, kind, plain })
     }
 
@@ -59,6 +65,7 @@ impl Catalogue {
             (CacheKind::Attribute, _) => Ok(cached::products(db, &[id]).await?.remove(&id)),
             (CacheKind::Defaults, _) => cached::product_by_default(db, id).await,
             (CacheKind::Limited, _) => cached::product_limited(db, id).await,
+            (CacheKind::Followed, _) => cached::product_followed(db, id).await,
             (_, Some(plain)) => Ok(plain.products(db, &[id]).await?.remove(&id)),
             (_, None) => database::product(db, id).await,
         }
@@ -98,7 +105,7 @@ impl Catalogue {
             CacheKind::Attribute => outdated(),
             CacheKind::Defaults => outdated().key(cached::product_by_default(db, id)),
             CacheKind::Limited => outdated().key(cached::product_limited(db, id)),
-            CacheKind::Plain | CacheKind::None => Invalidation::new(),
+            CacheKind::Followed | CacheKind::Plain | CacheKind::None => Invalidation::new(),
         }
     }
 }

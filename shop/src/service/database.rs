@@ -15,7 +15,7 @@ pub const POOL_SIZE: u32 = 32;
 pub struct Product {
     pub id: i32,
     name: String,
-    cents: i32,
+    pub cents: i32,
 }
 
 pub type Products = HashMap<i32, Product>;
