@@ -97,7 +97,8 @@ impl Cursor {
     pub(crate) fn since(&mut self, now: &Snapshot) -> Option<&Snapshot> {
         if self.own.is_none() {
             // Nothing says which writes came after the loads that this process has made so far.
-            let has_loaded = |it: &Stats| it.misses + it.loads > 0 || it.active_flights > 0;
+            let has_loaded =
+                |it: &Stats| it.misses + it.loads > 0 || it.entries + it.active_flights > 0;
             self.is_lost |= stats().iter().any(has_loaded);
             self.own = Some(self.shared.as_ref().unwrap_or(now).clone());
         }

@@ -27,8 +27,8 @@ impl Feed {
     /// # Errors
     /// [`Error::Config`], with the fix, for a bad URL, a login or a certificate that is refused,
     /// missing rights, a missing schema, or a standby.
-    pub async fn start(url: &str) -> Result<Self, Error> {
-        let database = Database::new(url)?;
+    pub async fn start(url: impl AsRef<str>) -> Result<Self, Error> {
+        let database = Database::new(url.as_ref())?;
         let report = Feeds::current().add_report();
         let (requests, received) = mpsc::unbounded_channel();
         let feed = Self { requests };
