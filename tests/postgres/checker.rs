@@ -6,14 +6,15 @@
 //! `cargo test --all-features --test postgres -- --ignored --nocapture checker::long_run`
 
 use std::collections::BTreeMap;
+use std::env;
 use std::process::Command;
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::time::Duration;
-use std::{env, thread};
 
-use harness::{PATIENCE, Postgres, Process, Proxy, Redis};
+use futures_util::{StreamExt, stream};
+use harness::{PATIENCE, Postgres, Process, Proxy, Redis, wait_until};
 use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
@@ -30,8 +31,8 @@ const READERS: usize = 3;
 const TABLES: [&str; 2] = ["plain", "parted"];
 const IDS: i32 = 150;
 const SHELVES: i32 = 25;
-/// Writers run for this long before, during and after a fault.
-const PHASE: Duration = Duration::from_millis(150);
+/// So many transactions are committed before, during and after a fault.
+const PHASE: usize = 40;
 
 const SETUP: &str = "
     CREATE TABLE plain (id int PRIMARY KEY, shelf text NOT NULL, n bigint NOT NULL);
@@ -109,7 +110,7 @@ fn long_run() {
         println!("seed {seed}, round {round}: {faults:?}");
         assert_eq!(world.round(&faults), "");
     }
-    println!("{} transactions were committed", world.commits);
+    println!("{:?} transactions were committed", world.commits);
 }
 
 struct World {
@@ -121,7 +122,7 @@ struct World {
     to_postgres: Proxy,
     to_feed: Proxy,
     to_redis: Proxy,
-    commits: usize,
+    commits: Arc<AtomicUsize>,
 }
 
 impl World {
@@ -138,7 +139,7 @@ impl World {
             to_postgres,
             postgres,
             redis,
-            commits: 0,
+            commits: Arc::default(),
         };
         world.replace_dead_readers();
         assert_eq!(world.compare(), "");
@@ -162,21 +163,22 @@ impl World {
         let stop = Arc::new(AtomicBool::new(false));
         let writers = Vec::from_iter((0..WRITERS).map(|_| {
             let (url, seed) = (url_at(self.to_postgres.port()), self.rng.random());
-            CLIENTS.spawn(write(url, SmallRng::seed_from_u64(seed), stop.clone()))
+            let rng = SmallRng::seed_from_u64(seed);
+            CLIENTS.spawn(write(url, rng, self.commits.clone(), stop.clone()))
         }));
         for fault in faults {
-            thread::sleep(PHASE);
+            self.let_writers_run();
             self.strike(*fault);
         }
-        thread::sleep(PHASE);
+        self.let_writers_run();
         // A write that is lost shows only if no later one covers it, so often none comes.
         if self.rng.random_bool(0.5) {
             self.heal();
-            thread::sleep(PHASE);
+            self.let_writers_run();
         }
         stop.store(true, SeqCst);
         for writer in writers {
-            self.commits += CLIENTS.block_on(writer).unwrap();
+            CLIENTS.block_on(writer).unwrap();
         }
         if faults.contains(&Fault::KillAllAndPrune) {
             self.postgres.sql("SELECT stampede.prune('0 s')");
@@ -188,6 +190,11 @@ impl World {
             differences += &self.compare();
         }
         differences
+    }
+
+    fn let_writers_run(&self) {
+        let enough = self.commits.load(SeqCst) + PHASE;
+        wait_until("the writers commit", || self.commits.load(SeqCst) >= enough);
     }
 
     fn strike(&mut self, fault: Fault) {
@@ -211,7 +218,7 @@ impl World {
                 let successor = self.postgres.start_standby(&[]);
                 successor.promote();
                 // These commits are lost, after they have been read.
-                thread::sleep(PHASE);
+                self.let_writers_run();
                 self.to_postgres.forward_to(successor.port());
                 std::mem::replace(&mut self.postgres, successor).crash();
             }
@@ -242,9 +249,7 @@ impl World {
     }
 }
 
-/// Gives how many transactions it has committed.
-async fn write(url: String, mut rng: SmallRng, stop: Arc<AtomicBool>) -> usize {
-    let mut commits = 0;
+async fn write(url: String, mut rng: SmallRng, commits: Arc<AtomicUsize>, stop: Arc<AtomicBool>) {
     while !stop.load(SeqCst) {
         let Ok(client) = connect(&url).await else {
             sleep(Duration::from_millis(50)).await;
@@ -267,14 +272,13 @@ async fn write(url: String, mut rng: SmallRng, stop: Arc<AtomicBool>) -> usize {
                 .batch_execute(&format!("SELECT; {end}"))
                 .await
                 .is_ok();
-            commits += usize::from(is_ended && end == "COMMIT");
+            commits.fetch_add(usize::from(is_ended && end == "COMMIT"), SeqCst);
             if !is_ended {
                 let _ = client.batch_execute("ROLLBACK").await;
             }
             sleep(Duration::from_millis(rng.random_range(0..100))).await;
         }
     }
-    commits
 }
 
 fn statement(rng: &mut SmallRng) -> String {
@@ -412,9 +416,11 @@ async fn differences(db: &PgPool) -> Result<String, Arc<sqlx::Error>> {
     for name in TABLES {
         tables.insert(name, select(db, name, "true").await?);
     }
-    for (name, read) in Read::all() {
+    let ask = async |(name, read): (_, Read)| (name, read, read.cached(db, name).await);
+    let mut answers = stream::iter(Read::all()).map(ask).buffered(32);
+    while let Some((name, read, cached)) = answers.next().await {
         let expected = Vec::from_iter(tables[name].iter().filter(|row| read.selects(row)).cloned());
-        if read.cached(db, name).await? != expected {
+        if cached? != expected {
             differences += &format!(" {name} {read:?}");
         }
     }

@@ -117,7 +117,10 @@ fn no_later_change_to_a_table_fails_a_write_or_hides_one() {
         assert!(app.cause().contains(cause), "{change}: {}", app.cause());
         assert_eq!(app.health().postgres, Some(cause.is_empty()), "{change}");
 
-        db.sql("TRUNCATE products; ALTER TABLE products ALTER id TYPE int");
+        db.sql("TRUNCATE products");
+        if change.contains("numeric") {
+            db.sql("ALTER TABLE products ALTER id TYPE int");
+        }
         db.sql("SELECT stampede.watch('products', 'id')");
         let lost = app.lost_to(&ROWS, || db.sql("INSERT INTO products (id) VALUES (1)"));
         assert_eq!(

@@ -313,7 +313,7 @@ fn depends_on_takes_rows_and_too_many_widen_only_to_their_table() {
     let db = Db::with(PRODUCTS);
     db.sql("CREATE TABLE other (id int); SELECT stampede.watch('other', 'id')");
     let app = App::on(&db.url);
-    let read = || app.run(async { [page(2).await, page(30_000).await] });
+    let read = || app.run(async { [page(2).await, page(11_000).await] });
     for (statement, expected) in [
         ("INSERT INTO other VALUES (1)", [false, false]),
         ("DELETE FROM products WHERE id = 3", [false, true]),
