@@ -1,6 +1,6 @@
 //! Several processes that share a Redis.
 
-use harness::{Deployment, Direction, Proxy, Redis, wait_until};
+use harness::{Cluster, Deployment, Direction, Proxy, Redis, wait_until};
 
 use crate::support::{App, Db, PRODUCTS, ROWS, config, server, url_at};
 
@@ -111,24 +111,24 @@ fn each_process_follows_while_redis_is_down_and_its_return_costs_nothing() {
 }
 
 #[test]
-fn the_cursor_waits_for_redis_to_acknowledge() {
-    let (db, redis) = (Db::with(PRODUCTS), Redis::start());
-    let app = App::in_fleet(&redis.url(), &db.url);
-    app.keep(&ROWS);
-    // The log cannot be written, and the cursor could be.
-    redis.run(&[
-        "ACL",
-        "SETUSER",
-        "default",
-        "resetkeys",
-        "~*#feed:*",
-        "~*#probe:*",
-    ]);
-    db.sql(DELETE_1);
+fn on_a_cluster_the_cursor_waits_for_every_master_to_acknowledge() {
+    let (db, cluster) = (Db::with(PRODUCTS), Cluster::start());
+    let app = App::in_fleet(&cluster.url(), &db.url);
+    let rows = Vec::from_iter((10..30).map(|id| format!("products/id/{id}")));
+    let rows = Vec::from_iter(rows.iter().map(String::as_str));
+    app.keep(&rows);
+    // Only the master that has the cursor still takes commands.
+    let others = cluster.nodes().iter();
+    for node in others.filter(|node| node.query::<Vec<String>>(&["KEYS", "*#feed:*"]).is_empty()) {
+        node.run(&["ACL", "SETUSER", "default", "resetkeys"]);
+    }
+    db.sql("INSERT INTO products SELECT generate_series(10, 29)");
     app.catch_up();
     drop(app);
-    redis.run(&["ACL", "SETUSER", "default", "allkeys"]);
-    assert_eq!(App::in_fleet(&redis.url(), &db.url).keep(&ROWS), ROWS[..1]);
+    for node in cluster.nodes() {
+        node.run(&["ACL", "SETUSER", "default", "allkeys"]);
+    }
+    assert_eq!(App::in_fleet(&cluster.url(), &db.url).keep(&rows), rows);
 }
 
 #[test]

@@ -116,6 +116,7 @@ pub fn tag(key: &str) -> String {
 /// No value ends early, so only an invalidation can remove one.
 pub fn config() -> Config {
     let config = Config::new().timeout(Duration::from_secs(5));
+    let config = config.replica_lag(Duration::ZERO);
     config.gap_window(Duration::from_secs(24 * 3600))
 }
 

@@ -6,9 +6,9 @@ use std::time::Duration;
 use futures_util::SinkExt;
 use harness::wait_until;
 use stampede_cached::postgres::{row, table};
-use stampede_cached::{depends_on, stampede_cached};
+use stampede_cached::{depends_on, just_invalidated, stampede_cached};
 
-use crate::support::{App, CLIENTS, Db, PRODUCTS, ROWS};
+use crate::support::{App, CLIENTS, Db, PRODUCTS, ROWS, config};
 
 const NOTHING: [&str; 0] = [];
 
@@ -286,7 +286,7 @@ fn a_long_transaction_delays_no_other_and_is_followed_when_it_commits() {
 #[test]
 fn a_write_arrives_unasked_and_after_the_handle_is_dropped() {
     let db = Db::with(PRODUCTS);
-    let app = App::with(crate::support::config());
+    let app = App::with(config());
     drop(
         app.run(stampede_cached::postgres::Feed::start(&db.url))
             .unwrap(),
@@ -331,4 +331,24 @@ fn depends_on_takes_rows_and_too_many_widen_only_to_their_table() {
             "{statement}"
         );
     }
+}
+
+#[stampede_cached(ttl = "1h", tags = [row("products", "id", id)])]
+async fn reads_the_primary(id: i64) -> bool {
+    just_invalidated()
+}
+
+#[test]
+fn a_followed_write_starts_the_replica_lag_and_the_feeds_start_does_not() {
+    let db = Db::with(PRODUCTS);
+    let app = App::with(config().replica_lag(Duration::from_secs(600)));
+    let app = app.follow(&db.url).unwrap();
+    let after = |statement, id| {
+        db.sql(statement);
+        app.catch_up();
+        app.run(async { reads_the_primary(id).await })
+    };
+    assert!(!after("DELETE FROM products WHERE id = 3", 1));
+    assert!(after("DELETE FROM products WHERE id = 2", 2));
+    assert!(after("TRUNCATE products", 7));
 }
