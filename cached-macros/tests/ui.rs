@@ -17,6 +17,7 @@ fn each_mistake_gives_its_own_message() {
 macro_rules! argument {
     (ttl $text:expr) => { argument!(duration $text) };
     (stale $text:expr) => { argument!(duration $text) };
+    (idle $text:expr) => { argument!(duration $text) };
     (lease $text:expr) => { argument!(duration $text) };
     (wait_timeout $text:expr) => { argument!(duration $text) };
     (load_timeout $text:expr) => { argument!(duration $text) };

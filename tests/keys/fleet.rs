@@ -87,6 +87,20 @@ fn a_notice_removes_every_variant_from_another_process() {
 }
 
 #[test]
+fn a_process_that_starts_after_a_write_knows_of_it_for_every_variant() {
+    #[stampede_cached(ttl = "1h", name = "lagging", distributed, replica_lag = "20s")]
+    async fn reads_primary(_query: Query) -> bool {
+        stampede_cached::just_invalidated()
+    }
+    let redis = Redis::start();
+    let invalidate = async { reads_primary(query(9)).invalidate().await };
+    Simulated::on(&redis).run(invalidate).unwrap();
+    for tenant in 0..2 {
+        assert!(Simulated::on(&redis).run(async { reads_primary(query(tenant)).await }));
+    }
+}
+
+#[test]
 fn variants_outlive_the_value_of_the_first() {
     #[stampede_cached(ttl = Duration::from_secs(1 + 3600 * u64::from(query.tenant)), name = "lives", distributed)]
     async fn lives(query: Query) {}

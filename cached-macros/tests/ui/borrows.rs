@@ -31,4 +31,7 @@ async fn body_is_not_send() -> u32 {
     *held
 }
 
+#[stampede_cached(ttl = "5m", skip(_db))]
+async fn executor(_db: impl sqlx::PgExecutor<'_>) {}
+
 fn main() {}

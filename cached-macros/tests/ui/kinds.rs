@@ -41,7 +41,7 @@ async fn unshared_with_error_ttl() -> anyhow::Result<()> {
     Ok(())
 }
 
-#[stampede_cached(ttl = "5m", error = "shared")]
+#[stampede_cached(ttl = "5m", error = "copied")]
 async fn unknown_word_for_error() -> anyhow::Result<()> {
     Ok(())
 }
@@ -75,5 +75,13 @@ async fn handle_in_quotes() {}
 
 #[stampede_cached(ttl = "5m", handle = handle_of_the_same_name)]
 async fn handle_of_the_same_name() {}
+
+#[stampede_cached(ttl = "5m", error = "shared")]
+async fn shared_with_an_error_that_cannot_be_copied() -> Result<(), Own> {
+    Ok(())
+}
+
+#[stampede_cached(ttl = "5m", error = "shared")]
+async fn shared_without_a_result() {}
 
 fn main() {}

@@ -93,4 +93,13 @@ async fn option_that_is_always_on_here() {}
 #[stampede_cached(ttl = "5m", option = true)]
 async fn option_with_another_form_here() {}
 
+#[stampede_cached(ttl = "5m", time_to_idle = "1m")]
+async fn idle_by_another_name() {}
+
+#[stampede_cached(ttl = "5m", replica_lag = 5)]
+async fn replica_lag_as_number() {}
+
+#[stampede_cached(ttl = "5m", stale_if_invalidated)]
+async fn stale_if_invalidated_as_a_flag() {}
+
 fn main() {}

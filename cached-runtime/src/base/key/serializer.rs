@@ -276,8 +276,7 @@ impl<'a> Sorted<'a> {
         items.sort_by_cached_key(|(_, item)| (text::Text(&item.binary).to_string(), item.witness));
         for (place, item) in items {
             self.list.separate();
-            self.list.key.put(&item.binary);
-            self.list.key.add_witness_of(item);
+            self.list.key.append(item);
             if self.order_counts {
                 self.list.key.add_witness(witness_of(&place));
             }

@@ -11,7 +11,7 @@ use super::token::{NEGATIVE, STRING, Token, UNSIGNED, tokens};
 /// A text form longer than this is shortened.
 const LONGEST: usize = 200;
 /// The same without the outer parentheses.
-const LONGEST_INSIDE: usize = LONGEST - 2;
+pub(super) const LONGEST_INSIDE: usize = LONGEST - 2;
 /// How much of a shortened text stays readable.
 const KEPT: usize = 48;
 
@@ -91,13 +91,6 @@ pub(super) fn digest(text: impl fmt::Display) -> [[u8; 2]; 32] {
     let mut hasher = Sha256::new();
     stream(text, |piece| hasher.update(piece));
     <[u8; 32]>::from(hasher.finalize()).map(hex)
-}
-
-/// Whether a binary form of this length needs [`is_too_long`]. No token's text is over three times
-/// its size.
-#[inline(always)]
-pub(super) fn may_be_too_long(binary_len: usize) -> bool {
-    binary_len > LONGEST_INSIDE / 3
 }
 
 /// Whether a key must be shortened. A hit asks this, so it formats the key only if that may be so.

@@ -11,6 +11,8 @@ use super::{Key, text, witness_of};
 /// Builds a key from arguments.
 pub struct KeyWriter {
     pub(super) binary: Buffer,
+    /// How much longer than the binary form the text can be.
+    growth: usize,
     pub(super) witness: u64,
     failed: bool,
 }
@@ -21,6 +23,7 @@ impl KeyWriter {
     pub fn open() -> Self {
         Self {
             binary: Buffer::new(),
+            growth: 0,
             witness: Key::NO_WITNESS,
             failed: false,
         }
@@ -53,8 +56,14 @@ impl KeyWriter {
         self.witness = witness.max(Key::NO_WITNESS + 1);
     }
 
-    /// Takes over the witness of a part that was written apart.
-    pub(super) fn add_witness_of(&mut self, part: &Self) {
+    /// Adds what was written apart.
+    pub(super) fn append(&mut self, part: &Self) {
+        self.put(&part.binary);
+        self.growth += part.growth;
+        self.add_witness_of(part);
+    }
+
+    fn add_witness_of(&mut self, part: &Self) {
         if part.witness != Key::NO_WITNESS {
             self.add_witness(part.witness);
         }
@@ -66,7 +75,8 @@ impl KeyWriter {
         if self.failed {
             return Key::UNKNOWN;
         }
-        if text::may_be_too_long(self.binary.len()) && text::is_too_long(&self.binary) {
+        if self.binary.len() + self.growth > text::LONGEST_INSIDE && text::is_too_long(&self.binary)
+        {
             self.binary = text::shortened(&self.binary);
         }
         Key {
@@ -97,6 +107,7 @@ impl KeyWriter {
     pub(super) fn put_integer(&mut self, negative: bool, magnitude: u64) {
         let marker = if negative { NEGATIVE } else { UNSIGNED };
         self.binary.put_number(marker, magnitude);
+        self.growth += "-18446744073709551615".len() - 9;
     }
 
     #[inline(always)]
@@ -105,6 +116,8 @@ impl KeyWriter {
             Ok(length) => {
                 self.put(&[STRING, length]);
                 self.put(string);
+                // Each byte may be escaped.
+                self.growth += 2 * string.len();
             }
             Err(_) => self.put_long_string(string),
         }
