@@ -6,6 +6,8 @@ use stampede_cached::stampede_cached;
 
 trait Store: Send + Sync {}
 
+trait Executor<'c>: Send {}
+
 #[derive(serde::Serialize)]
 struct Filter<'a>(&'a str);
 
@@ -32,6 +34,6 @@ async fn body_is_not_send() -> u32 {
 }
 
 #[stampede_cached(ttl = "5m", skip(_db))]
-async fn executor(_db: impl sqlx::PgExecutor<'_>) {}
+async fn executor(_db: impl Executor<'_>) {}
 
 fn main() {}

@@ -13,7 +13,7 @@ impl Engine {
         if !key.needs_listing() {
             return Cow::Borrowed(key);
         }
-        let (listed, clashes) = self.variants.list(key);
+        let (listed, clashes) = key.listed_in(&self.variants);
         if clashes {
             self.counters.clashes.note(&self.spec, &self.env.tags);
         }
@@ -22,6 +22,6 @@ impl Engine {
 
     /// Every key with the name of `key` that this cache may hold.
     pub(crate) fn variants_of<'a>(&self, key: &'a Key) -> impl Iterator<Item = Key> + use<'a> {
-        self.variants.of(key)
+        key.variants_in(&self.variants)
     }
 }

@@ -21,6 +21,7 @@ mod witness;
 mod writer;
 
 use std::hash::{Hash, Hasher};
+use std::sync::Arc;
 
 use name::{Boxed, INLINE, Name};
 pub use part::Part;
@@ -54,10 +55,29 @@ impl Key {
         (self.witness != Self::NO_WITNESS).then_some(self.witness)
     }
 
-    /// Whether it must go through [`Variants::list`] before a cache may hold it.
+    /// Whether it must go through [`Self::listed_in`] before a cache may hold it.
     #[inline]
     pub(crate) fn needs_listing(&self) -> bool {
         self.witness().is_some() && !matches!(self.name, Name::Boxed(Boxed::Listed(_)))
+    }
+
+    /// An equal key that stays listed while it or a clone of it lives, and whether its name is listed
+    /// with another witness too.
+    pub(crate) fn listed_in(&self, variants: &Arc<Variants>) -> (Self, bool) {
+        let (listing, clashes) = variants.list(&self.name, self.witness);
+        let name = Name::Boxed(Boxed::Listed(Arc::new((self.name.clone(), listing))));
+        (Self { name, ..*self }, clashes)
+    }
+
+    /// Its name with no witness, and with each one that is listed.
+    pub(crate) fn variants_in(&self, variants: &Variants) -> impl Iterator<Item = Self> + use<'_> {
+        let all = [Self::NO_WITNESS]
+            .into_iter()
+            .chain(variants.witnesses_of(&self.name));
+        all.map(|witness| Self {
+            name: self.name.clone(),
+            witness,
+        })
     }
 
     /// The bytes that it takes beside its own.

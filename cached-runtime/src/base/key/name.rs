@@ -9,6 +9,8 @@ use super::variants::Listing;
 
 /// The bytes that a name holds without the heap. A UUID as text fits.
 pub(super) const INLINE: usize = 40;
+/// About what a listing takes, with its reference counts and its share of a half-full tree.
+const LISTED: usize = 128;
 
 #[derive(Clone)]
 pub(super) enum Name {
@@ -22,7 +24,7 @@ pub(super) enum Name {
 pub(super) enum Boxed {
     Long(Heap),
     /// It equals the name inside, and hashes as that does.
-    Listed(Arc<Listing>),
+    Listed(Arc<(Name, Listing)>),
 }
 
 impl Name {
@@ -51,7 +53,7 @@ impl Name {
             match name {
                 Self::Inline(a, b, c, d, e) => return Content::Words([!a.get(), *b, *c, *d, *e]),
                 Self::Boxed(Boxed::Long(heap)) => return Content::Bytes(&heap.0),
-                Self::Boxed(Boxed::Listed(listing)) => name = &listing.name,
+                Self::Boxed(Boxed::Listed(listed)) => name = &listed.0,
             }
         }
     }
@@ -68,7 +70,7 @@ impl Name {
         match self {
             Self::Inline(..) => 0,
             Self::Boxed(Boxed::Long(heap)) => heap.0.len(),
-            Self::Boxed(Boxed::Listed(listing)) => Listing::BYTES + listing.name.heap_size(),
+            Self::Boxed(Boxed::Listed(listed)) => LISTED + listed.0.heap_size(),
         }
     }
 }

@@ -164,11 +164,17 @@ fn a_variant_is_listed_for_as_long_as_a_clone_of_its_key_lives() {
             ..key(&name)
         });
         let variants = Arc::new(Variants::default());
-        let listed = || Vec::from_iter(variants.of(&key(&name)).filter_map(|key| key.witness()));
+        let listed = || {
+            Vec::from_iter(
+                key(&name)
+                    .variants_in(&variants)
+                    .filter_map(|key| key.witness()),
+            )
+        };
 
-        let (held, clashes) = variants.list(&first);
+        let (held, clashes) = first.listed_in(&variants);
         assert!(held == first && held != second && !clashes);
-        assert!(!variants.list(&first).1 && variants.list(&second).1);
+        assert!(!first.listed_in(&variants).1 && second.listed_in(&variants).1);
         let clone = held.clone();
         drop(held);
         assert_eq!(listed(), [1]);

@@ -2,14 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::hash::BuildHasher;
+use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
 
 use foldhash::quality::RandomState;
 use parking_lot::Mutex;
-
-use super::Key;
-use super::name::{Boxed, Name};
 
 /// The keys with a witness that one cache holds, in its entries, flights or kept failures.
 #[derive(Default)]
@@ -26,43 +23,23 @@ type Place = (u64, u64);
 /// What the clones of a listed key share. The last of them takes the key off the list, so nothing
 /// that removes an entry or ends a flight need know of variants.
 pub(super) struct Listing {
-    pub(super) name: Name,
     variants: Arc<Variants>,
     place: Place,
 }
 
-impl Listing {
-    /// With its reference counts, and its share of a tree that is about half full.
-    pub(super) const BYTES: usize = size_of::<(Self, [usize; 2], [(Place, u32); 2])>();
-}
-
 impl Variants {
-    /// An equal key that stays listed while it or a clone of it lives, and whether its name is listed
-    /// with another witness too.
-    pub(crate) fn list(self: &Arc<Self>, key: &Key) -> (Key, bool) {
-        let place = (self.hasher.hash_one(&key.name), key.witness);
+    /// Lists a witness under a name, and says whether that name has another too.
+    pub(super) fn list(self: &Arc<Self>, name: &impl Hash, witness: u64) -> (Listing, bool) {
+        let (variants, place) = (self.clone(), (self.hasher.hash_one(name), witness));
         let mut listings = self.listings.lock();
         *listings.entry(place).or_default() += 1;
         let clashes = witnesses(&listings, place.0).nth(1).is_some();
-        drop(listings);
-        let listing = Listing {
-            name: key.name.clone(),
-            variants: self.clone(),
-            place,
-        };
-        let name = Name::Boxed(Boxed::Listed(Arc::new(listing)));
-        (Key { name, ..*key }, clashes)
+        (Listing { variants, place }, clashes)
     }
 
-    /// The name of `key` with no witness, and with each one that is listed.
-    pub(crate) fn of<'a>(&self, key: &'a Key) -> impl Iterator<Item = Key> + use<'a> {
-        let hash = self.hasher.hash_one(&key.name);
-        let listed: Vec<_> = witnesses(&self.listings.lock(), hash).collect();
-        let all = [Key::NO_WITNESS].into_iter().chain(listed);
-        all.map(|witness| Key {
-            name: key.name.clone(),
-            witness,
-        })
+    pub(super) fn witnesses_of(&self, name: &impl Hash) -> Vec<u64> {
+        let hash = self.hasher.hash_one(name);
+        witnesses(&self.listings.lock(), hash).collect()
     }
 }
 
