@@ -44,32 +44,43 @@ pub trait KeyPart: Serialize {}
 #[diagnostic::do_not_recommend]
 impl<T: Serialize + ?Sized> KeyPart for T {}
 
-/// Defines a function that adds a part to a key, for each way to word the error.
-macro_rules! key_parts {
-    ($($name:ident: $bound:ident $(<$parameter:ident>)?,)*) => {$(
-        /// Adds a part, or its digest, and its witness if it has one.
-        #[inline(always)]
-        pub fn $name<$($parameter,)? T: $bound $(<$parameter>)? + ?Sized>(
-            key: &mut KeyWriter,
-            part: &T,
-            secret: bool,
-            witness: impl FnOnce(&T) -> Option<u64>,
-        ) {
-            match secret {
-                true => key.add_secret(part),
-                false => key.add(part),
-            }
-            if let Some(witness) = witness(part) {
-                key.add_witness(witness);
-            }
-        }
-    )*};
+/// Adds an argument to a key.
+#[inline(always)]
+pub fn key_argument<Name, T: KeyArgument<Name> + ?Sized>(
+    key: &mut KeyWriter,
+    part: &T,
+    secret: bool,
+    witness: impl FnOnce(&T) -> Option<u64>,
+) {
+    key_part(key, part, secret, witness);
 }
 
-key_parts! {
-    key_argument: KeyArgument<Name>,
-    key_self: KeySelf,
-    key_part: KeyPart,
+/// Adds `self` to a key.
+#[inline(always)]
+pub fn key_self<T: KeySelf + ?Sized>(
+    key: &mut KeyWriter,
+    part: &T,
+    secret: bool,
+    witness: impl FnOnce(&T) -> Option<u64>,
+) {
+    key_part(key, part, secret, witness);
+}
+
+/// Adds any part to a key, or its digest, and its witness if it has one.
+#[inline(always)]
+pub fn key_part<T: KeyPart + ?Sized>(
+    key: &mut KeyWriter,
+    part: &T,
+    secret: bool,
+    witness: impl FnOnce(&T) -> Option<u64>,
+) {
+    match secret {
+        true => key.add_secret(part),
+        false => key.add(part),
+    }
+    if let Some(witness) = witness(part) {
+        key.add_witness(witness);
+    }
 }
 
 /// A borrowed argument.

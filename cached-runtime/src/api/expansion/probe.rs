@@ -35,4 +35,4 @@ macro_rules! steps {
     )*};
 }
 
-steps!(0 1 2 3 4 5 6);
+steps!(0 1 2 3 4 5 6 7 8 9 10);
