@@ -4,27 +4,27 @@
 //! process, and with Redis across a fleet.
 //!
 //! ```
-//! use stampede_cached::stampede_cached;
+//! use stampede_cached::{Invalidation, stampede_cached};
 //!
 //! #[stampede_cached(ttl = "5m", jitter = 0.1, strategy = "xfetch")]
 //! async fn product(id: u64) -> Result<String, std::io::Error> {
 //!     Ok(format!("product {id}"))
 //! }
 //!
+//! # async fn commit() -> std::io::Result<()> { Ok(()) }
 //! # #[tokio::main(flavor = "current_thread")]
 //! # async fn main() -> Result<(), Box<dyn std::error::Error>> {
 //! let name = product(42).await?;
 //!
-//! // After a write. An error means that Redis will be told late, so it need not fail the write.
-//! if let Err(error) = product(42).invalidate().await {
-//!     eprintln!("{error}");
-//! }
+//! // Runs the write, and then invalidates, even if this caller is dropped meanwhile.
+//! Invalidation::new().key(product(42)).after(commit()).await?;
 //! # Ok(())
 //! # }
 //! ```
 //!
 //! The [attribute's page](macro@stampede_cached) lists its options, and [`Call`] what can be done to a
-//! key. [`Cache`] is the same without the attribute.
+//! key. [`Cache`] is the same without the attribute. [`Invalidation`] is for writes, and [`Origin`]
+//! limits the loads on a database. The repository's `docs/guide` takes each task in turn.
 //!
 //! Loads run on the caller's tokio runtime, which needs its timer on. Synchronous functions and other
 //! executors work too: their timers and background work get a thread of the library's.

@@ -53,7 +53,7 @@ pub enum Command {
         /// Only those of this function
         function: Option<String>,
     },
-    /// Remove values from Redis and from every process, and overrule their running loads
+    /// Remove values from Redis and from every process, and keep running loads from storing theirs
     #[command(subcommand_value_name = "key|tag|function")]
     Invalidate {
         #[command(subcommand)]

@@ -80,7 +80,7 @@ impl<L: Load> Call<L> {
         poll_fn(move |cx| self.load().poll_bypass(cx)).await
     }
 
-    /// Removes the value, stale copy included, and overrules any running load.
+    /// Removes the value, stale copy included. A load that is running stores nothing.
     ///
     /// # Errors
     /// [`Error::Redis`] if Redis could not be told. The invalidation holds in this process, and is

@@ -51,7 +51,7 @@ impl<R> Handle<R> {
         self.0.target.engine.spec.key_text(&self.0.target.key)
     }
 
-    /// Removes the value, stale copy included, and overrules any running load.
+    /// Removes the value, stale copy included. A load that is running stores nothing.
     ///
     /// # Errors
     /// As for [`Call::invalidate`](crate::Call::invalidate).

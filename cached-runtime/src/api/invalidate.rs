@@ -8,8 +8,8 @@ use crate::base::key::{Key, KeyWriter, Part, text};
 use crate::engine::{depend_on, is_just_invalidated};
 use crate::process::Process;
 
-/// Invalidates every value that carries `tag`, in every function, and overrules their running
-/// loads. It costs the same however many keys carry the tag.
+/// Invalidates every value that carries `tag`, in every function. Their running loads store
+/// nothing. It costs the same however many keys carry the tag.
 ///
 /// # Errors
 /// As for [`Call::invalidate`](crate::Call::invalidate).

@@ -36,7 +36,7 @@ macro_rules! value_methods {
             async move { Some(engine.peek(key, tags).await?.value::<$value>().clone()) }
         }
 
-        /// Stores `value`, and overrules any running load.
+        /// Stores `value`. A load that is running cannot replace it.
         ///
         /// # Errors
         /// As for [`Call::invalidate`](crate::Call::invalidate). What is sent later is a removal, and

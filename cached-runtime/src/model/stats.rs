@@ -79,7 +79,7 @@ pub struct OriginStats {
     pub running_loads: usize,
     /// Loads that are waiting for one.
     pub queued_loads: usize,
-    /// Whether its loads keep failing or hanging, so that callers get their stand-ins at once.
+    /// Whether its loads keep failing or hanging, so that callers get `stale_if_error` values at once.
     pub failing: bool,
 }
 

@@ -113,8 +113,8 @@ impl Config {
         self
     }
 
-    /// What every Redis key starts with. Processes with one prefix are one fleet. The default is
-    /// `"stampede"`.
+    /// What every Redis key starts with. The processes with one Redis and one prefix are one fleet, so
+    /// give staging its own. The default is `"stampede"`.
     pub fn prefix(mut self, prefix: impl Into<String>) -> Self {
         self.redis.prefix = prefix.into();
         self

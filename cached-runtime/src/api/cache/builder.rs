@@ -83,7 +83,7 @@ where
         /// A load is dropped after this long, and counts as failed. Needs a
         /// [`fallback`](Self::fallback) or a [`timeout_error`](Self::timeout_error).
         load_timeout: Duration;
-        /// How long past expiry a value stands in for a failed or overdue load.
+        /// How long past expiry a value is served in place of a failed or overdue load.
         stale_if_error: Duration;
         /// How long after an invalidation callers get the old value at once, while one load runs.
         stale_if_invalidated: Duration;
@@ -131,7 +131,7 @@ where
         self
     }
 
-    /// Caps a value's drawn ttl. Zero stores nothing and removes the old value.
+    /// Caps a value's ttl, after jitter. Zero stores nothing and removes the old value.
     pub fn ttl_for(mut self, ttl_for: impl Fn(&V) -> Duration + Send + Sync + 'static) -> Self {
         self.blueprint.ttl_for(ttl_for);
         self
@@ -144,7 +144,7 @@ where
         self
     }
 
-    /// Says which errors a stale value or the fallback may stand in for. Any other error reaches
+    /// Says which errors a stale value or the fallback may hide. Any other error reaches
     /// the callers and removes the old value.
     pub fn transient(mut self, transient: impl Fn(&E) -> bool + Send + Sync + 'static) -> Self {
         self.blueprint.set_transient(transient);
@@ -157,7 +157,7 @@ where
         self
     }
 
-    /// A value that is served, not stored, when a load fails and no stale value may stand in.
+    /// A value that is served, not stored, when a load fails and there is no stale value to serve.
     pub fn fallback(mut self, fallback: impl Fn(&K) -> V + Send + Sync + 'static) -> Self
     where
         K: Clone,

@@ -196,7 +196,7 @@ where
         async move { Some(entry.await?.value::<V>().clone()) }
     }
 
-    /// Stores a value, and overrules any running load.
+    /// Stores a value. A load that is running cannot replace it.
     ///
     /// # Errors
     /// As for [`Call::set`].
@@ -214,7 +214,7 @@ where
         )
     }
 
-    /// Removes a value, and overrules any running load.
+    /// Removes a value. A load that is running stores nothing.
     ///
     /// # Errors
     /// As for [`Call::invalidate`].
