@@ -17,8 +17,52 @@ tests:
         eval_time: 3m
         exp_alerts:
           - exp_labels: { severity: warning, job: shop, function: product }
-            exp_annotations: { summary: 60% of the calls of product miss the cache }
+            exp_annotations:
+              summary: 60% of the calls of product miss the cache
+              description: No values leave its memory. Look for loads that fail, or a ttl of zero.
       - { alertname: CacheMissRateHigh, eval_time: 8m, exp_alerts: [] }
+
+  - name: a high miss rate comes with its likely cause
+    interval: 1m
+    input_series:
+      - series: cache_requests_total{job="shop", function="stamped", result="miss"}
+        values: 0+600x5
+      - series: cache_distinct_keys{job="shop", function="stamped"}
+        values: 0+590x5
+      - series: cache_removals_total{job="shop", function="stamped", cause="evicted"}
+        values: 0+600x5
+      - series: cache_requests_total{job="shop", function="small", result="miss"}
+        values: 0+600x5
+      - series: cache_distinct_keys{job="shop", function="small"}
+        values: 100x5
+      - series: cache_removals_total{job="shop", function="small", cause="evicted"}
+        values: 0+500x5
+      - series: cache_removals_total{job="shop", function="small", cause="tag"}
+        values: 0+100x5
+      - series: cache_widened_loads_total{job="shop", function="small"}
+        values: 0x5
+      - series: cache_requests_total{job="shop", function="wide", result="miss"}
+        values: 0+600x5
+      - series: cache_removals_total{job="shop", function="wide", cause="dependency"}
+        values: 0+600x5
+      - series: cache_widened_loads_total{job="shop", function="wide"}
+        values: 0+600x5
+    alert_rule_test:
+      - alertname: CacheMissRateHigh
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: shop, function: stamped }
+            exp_annotations:
+              summary: 100% of the calls of stamped miss the cache
+              description: "Most calls have a key that was never seen. Look for an argument such as a timestamp, or warm a cold cache."
+          - exp_labels: { severity: warning, job: shop, function: small }
+            exp_annotations:
+              summary: 100% of the calls of small miss the cache
+              description: "The commonest cause for which its values leave memory is: evicted."
+          - exp_labels: { severity: warning, job: shop, function: wide }
+            exp_annotations:
+              summary: 100% of the calls of wide miss the cache
+              description: "Its dependencies are widened, so unrelated invalidations remove its values."
 
   - name: exactly half, a trickle of calls, no calls and a cold minute do not fire
     interval: 1m
@@ -179,3 +223,53 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, job: shop, origin: postgres }
             exp_annotations: { summary: "Loads hold 100% of the permits of postgres, and more are waiting" }
+
+  - name: one outdated value fires for ten minutes, and verified ones do not
+    interval: 1m
+    input_series:
+      - series: cache_outdated_total{job="shop", function="price"}
+        values: 0 0 1x12
+      - series: cache_verified_total{job="shop", function="stock"}
+        values: 0+60x14
+      - series: cache_outdated_total{job="shop", function="stock"}
+        values: 0x14
+    alert_rule_test:
+      - alertname: CacheValuesOutdated
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: { severity: warning, job: shop, function: price }
+            exp_annotations:
+              summary: price has served values that differ from its origin
+              description: A write is not followed by its invalidation. stats() names the keys.
+      - { alertname: CacheValuesOutdated, eval_time: 13m, exp_alerts: [] }
+
+  - name: a feed that stays behind fires once, a short lag does not, and a fault without a lag has its own alert
+    interval: 1m
+    input_series:
+      - series: cache_feed_lag_seconds{job="shop", instance="a"}
+        values: 1 30 1 20 80 140 200 1x5
+      - series: cache_feed_faulty{job="shop", instance="a"}
+        values: 0 1 0 1 1 1 1 0 1 1 1 0
+      - series: cache_feed_lag_seconds{job="shop", instance="b"}
+        values: 1x12
+      - series: cache_feed_faulty{job="shop", instance="b"}
+        values: 0x12
+    alert_rule_test:
+      - { alertname: CacheFeedBehind, eval_time: 2m, exp_alerts: [] }
+      - alertname: CacheFeedBehind
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: shop }
+            exp_annotations:
+              summary: Writes to PostgreSQL have not invalidated the caches of shop for 1m 20s
+              description: Old values are being served. health() names the cause, and the feed catches up once it is fixed.
+      - { alertname: CacheFeedFaulty, eval_time: 6m, exp_alerts: [] }
+      - { alertname: CacheFeedBehind, eval_time: 7m, exp_alerts: [] }
+      - alertname: CacheFeedFaulty
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: { severity: critical, job: shop }
+            exp_annotations:
+              summary: 1 of the instances of shop do not follow every table that their tags name
+              description: A table is not watched, or its triggers are gone. health() and stampede doctor name it.
+      - { alertname: CacheFeedFaulty, eval_time: 11m, exp_alerts: [] }

@@ -14,6 +14,19 @@ groups:
           severity: warning
         annotations:
           summary: "{{ $value | humanizePercentage }} of the calls of {{ $labels.function }} miss the cache"
+          # New keys come first, since they fill the cache and so cause evictions and expiries too.
+          description: >-
+            {{ $of := printf "{job=%q, function=%q}" $labels.job $labels.function -}}
+            {{ if query (printf "sum(cache_distinct_keys%s) / sum(cache_requests_total%s) > 0.5" $of $of) -}}
+            Most calls have a key that was never seen. Look for an argument such as a timestamp, or warm a cold cache.
+            {{- else if query (printf "sum(rate(cache_widened_loads_total%s[5m])) > 0" $of) -}}
+            Its dependencies are widened, so unrelated invalidations remove its values.
+            {{- else -}}
+            {{ with query (printf "topk(1, sum by (cause) (rate(cache_removals_total%s[5m])) > 0)" $of) -}}
+            The commonest cause for which its values leave memory is: {{ . | first | label "cause" }}.
+            {{- else -}}
+            No values leave its memory. Look for loads that fail, or a ttl of zero.
+            {{- end }}{{ end }}
 
       - alert: CacheLoadStuck
         expr: max by (job, instance, function) (cache_oldest_load_age_seconds) > 30
@@ -69,3 +82,32 @@ groups:
           severity: warning
         annotations:
           summary: "Loads hold {{ $value | humanizePercentage }} of the permits of {{ $labels.origin }}, and more are waiting"
+
+      # Only while an override verifies a function.
+      - alert: CacheValuesOutdated
+        expr: sum by (job, function) (increase(cache_outdated_total[10m])) > 0
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.function }} has served values that differ from its origin"
+          description: A write is not followed by its invalidation. stats() names the keys.
+
+      # The lag stays under two seconds while all is well.
+      - alert: CacheFeedBehind
+        expr: max by (job) (cache_feed_lag_seconds) > 10
+        for: 1m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Writes to PostgreSQL have not invalidated the caches of {{ $labels.job }} for {{ $value | humanizeDuration }}"
+          description: Old values are being served. health() names the cause, and the feed catches up once it is fixed.
+
+      # A feed that is behind is faulty too, and has its own alert.
+      - alert: CacheFeedFaulty
+        expr: count by (job) (cache_feed_faulty == 1) unless max by (job) (cache_feed_lag_seconds) > 10
+        for: 2m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $value }} of the instances of {{ $labels.job }} do not follow every table that their tags name"
+          description: A table is not watched, or its triggers are gone. health() and stampede doctor name it.

@@ -352,3 +352,24 @@ async fn a_redis_outage_is_logged_once_and_shown_by_the_gauges() {
     wait_until("Redis is in use again", || state() == [0.0, 0.0]);
     assert_eq!(log("Redis is back").len(), 1);
 }
+
+#[cfg(feature = "postgres")]
+#[tokio::test(flavor = "multi_thread", worker_threads = 1)]
+async fn the_gauges_show_a_feed_that_falls_behind() {
+    use stampede_cached::postgres::{Feed, SCHEMA};
+
+    let (_, _guard) = observe();
+    let state = || {
+        let scrape = Scrape::now();
+        ["cache_feed_lag_seconds", "cache_feed_faulty"].map(|it| scrape.sum(it))
+    };
+    assert_eq!(state(), [0.0, 0.0]);
+    let server = harness::Postgres::start();
+    server.sql(SCHEMA);
+    let _feed = Feed::start(&server.url()).await.unwrap();
+    wait_until("it is well", || {
+        matches!(state(), [f64::MIN_POSITIVE..2.0, 0.0])
+    });
+    server.stop();
+    wait_until("it is behind", || matches!(state(), [(2.0..), 1.0]));
+}

@@ -239,7 +239,9 @@ fn a_value_over_the_servers_limit_is_unstorable_and_harms_no_other() {
             .run(async { blob(8, 0).set("x".repeat(2 << 20)).await })
             .unwrap();
         assert_eq!(service.stats("blob").unstorable, 3, "{limit}");
-        assert_eq!(redis.keys("*blob*").len(), 6, "{limit}");
+        let has_value = |key: &&String| redis.query(&["HEXISTS", key, "v0:value"]);
+        let stored = redis.keys("*blob*").iter().filter(has_value).count();
+        assert_eq!(stored, 6, "{limit}");
         service.run(async { blob(1, size(1)).await });
         assert_eq!(service.loads("blob"), 8);
         service.assert_never_lost_redis();

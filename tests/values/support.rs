@@ -26,6 +26,7 @@ impl<V> Value for V where
 /// A tokio runtime with caches and a `Config` of its own. Its tasks run only within [`Self::run`].
 pub struct Process {
     log: Log,
+    subscriber: tracing::Dispatch,
     _isolation: Isolation,
     runtime: Runtime,
 }
@@ -37,8 +38,12 @@ impl Process {
 
     pub fn with(config: Config) -> Self {
         let runtime = Builder::new_current_thread().enable_all().build().unwrap();
+        let log = Log::default();
+        let writer = log.clone();
+        let subscriber = tracing_subscriber::fmt().with_writer(move || writer.clone());
         let process = Self {
-            log: Log::default(),
+            log,
+            subscriber: subscriber.finish().into(),
             _isolation: runtime.block_on(async { isolate() }),
             runtime,
         };
@@ -49,9 +54,7 @@ impl Process {
 
     #[track_caller]
     pub fn run<T>(&self, work: impl Future<Output = T>) -> T {
-        let log = self.log.clone();
-        let subscriber = tracing_subscriber::fmt().with_writer(move || log.clone());
-        let _logging = tracing::subscriber::set_default(subscriber.finish());
+        let _logging = tracing::dispatcher::set_default(&self.subscriber);
         let work = async { tokio::time::timeout(PATIENCE, work).await };
         self.runtime.block_on(work).expect("stuck")
     }

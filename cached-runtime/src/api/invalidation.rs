@@ -252,9 +252,18 @@ impl IntoFuture for Invalidation {
     type IntoFuture = BoxFuture<'static, Self::Output>;
 
     fn into_future(self) -> Self::IntoFuture {
-        let (functions, keys, tags) = self.counts();
-        let span = tracing::info_span!("cache.invalidate", functions, keys, tags);
-        Box::pin(self.send().instrument(span))
+        // The span starts at the first poll, which under `after` comes when the write has ended.
+        Box::pin(async move {
+            let (functions, keys, tags) = self.counts();
+            let only = self
+                .functions
+                .keys()
+                .next()
+                .filter(|_| self.functions.len() == 1);
+            let function = only.map(|(name, _)| name.as_str());
+            let span = tracing::info_span!("cache.invalidate", function, functions, keys, tags);
+            self.send().instrument(span).await
+        })
     }
 }
 

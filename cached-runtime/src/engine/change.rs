@@ -6,6 +6,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use tracing::{Instrument, info_span};
+
 use super::Engine;
 use super::values::Measured;
 use crate::base::Error;
@@ -29,6 +31,17 @@ impl Engine {
     }
 
     pub(crate) async fn set(
+        self: Arc<Self>,
+        key: Key,
+        tags: Vec<String>,
+        value: Entry,
+        ttl: Option<Duration>,
+    ) -> Result<(), Error> {
+        let span = info_span!("cache.set", function = &*self.spec.name);
+        self.replace(key, tags, value, ttl).instrument(span).await
+    }
+
+    async fn replace(
         self: Arc<Self>,
         key: Key,
         tags: Vec<String>,
@@ -141,6 +154,16 @@ impl Engine {
     }
 
     pub(crate) async fn invalidate_if(
+        self: Arc<Self>,
+        key: Key,
+        tags: Vec<String>,
+        rejects: &mut (dyn FnMut(&Entry) -> bool + Send),
+    ) -> Result<bool, Error> {
+        let span = info_span!("cache.invalidate", function = &*self.spec.name, keys = 1);
+        self.remove_if(key, tags, rejects).instrument(span).await
+    }
+
+    async fn remove_if(
         self: Arc<Self>,
         key: Key,
         tags: Vec<String>,

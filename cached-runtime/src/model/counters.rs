@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use super::distinct::DistinctKeys;
 #[cfg(feature = "export")]
 use super::series::{Metric, Series};
 use super::{Cause, LoadResult, Removal, Removals, Stats};
@@ -64,6 +65,8 @@ pub(crate) struct Counters {
     pub(crate) widened: Count,
     /// By [`Removal`].
     removed: Striped<[Count; 8]>,
+    /// Of the calls that missed memory, as the first call for each key does.
+    pub(crate) distinct_keys: DistinctKeys,
     name: Arc<str>,
     /// How many first looks in a row found a value in Redis, up to a few.
     #[cfg(feature = "redis")]
@@ -166,6 +169,7 @@ impl Counters {
             bad_entries: self.bad_entries.get(),
             unstorable: self.unstorable.get(),
             widened: self.widened.get(),
+            distinct_keys: self.distinct_keys.estimate(),
             waiters: self.waiters.get() as usize,
             ..Stats::default()
         }

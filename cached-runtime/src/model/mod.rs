@@ -5,6 +5,7 @@ pub(crate) mod clashes;
 #[cfg(feature = "redis")]
 pub(crate) mod codec;
 pub(crate) mod counters;
+mod distinct;
 mod entry;
 mod removal;
 #[cfg(feature = "export")]

@@ -56,6 +56,9 @@ pub struct Stats {
     pub entries: usize,
     /// Their estimated bytes, with keys and bookkeeping.
     pub bytes: usize,
+    /// An estimate, usually within a tenth, of how many different keys calls have asked for. If it is
+    /// close to the number of calls, something like a timestamp is in the key.
+    pub distinct_keys: u64,
     /// The keys that most often missed memory, worst first, each with a count that it reached at
     /// least.
     pub most_missed: Vec<(String, u64)>,
@@ -129,6 +132,7 @@ impl Stats {
         self.bytes += other.bytes;
         self.removed
             .add(other.removed.by_cause().map(|(_, count)| count));
+        self.distinct_keys += other.distinct_keys;
         self.most_missed.extend(other.most_missed);
         self.verified += other.verified;
         self.outdated += other.outdated;

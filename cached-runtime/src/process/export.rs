@@ -129,11 +129,19 @@ impl Round {
         count(Metric::Evictions, &[], stats.evictions);
         count(Metric::BadEntries, &[], stats.bad_entries);
         count(Metric::Unstorable, &[], stats.unstorable);
+        count(Metric::Widened, &[], stats.widened);
+        count(Metric::Verified, &[], stats.verified);
+        count(Metric::Outdated, &[], stats.outdated);
+        for (cause, total) in stats.removed.by_cause() {
+            count(Metric::Removals, &[("cause", cause)], total);
+        }
 
         self.sum(Metric::RunningLoads, function, stats.active_flights);
         self.sum(Metric::QueuedLoads, function, stats.queued_loads);
         self.sum(Metric::Waiters, function, stats.waiters);
         self.sum(Metric::Entries, function, stats.entries);
+        self.sum(Metric::Bytes, function, stats.bytes);
+        self.sum(Metric::DistinctKeys, function, stats.distinct_keys as usize);
         let oldest = stats.oldest_flight.unwrap_or_default();
         self.max(Metric::OldestLoad, function, oldest.as_secs_f64());
     }
@@ -146,11 +154,22 @@ impl Round {
     }
 
     fn health(&mut self, process: &Process) {
-        let Some(health) = process.env.tier().map(|tier| tier.health()) else {
+        let health = process.health();
+        let (lag, is_faulty) = (
+            health.feed_lag.unwrap_or_default(),
+            health.postgres == Some(false),
+        );
+        self.max(Metric::FeedLag, None, lag.as_secs_f64());
+        self.max(Metric::FeedFaulty, None, is_faulty.into());
+        let Some(is_shared) = health.redis else {
             return;
         };
-        self.max(Metric::BreakerOpen, None, health.cause.is_some().into());
-        self.sum(Metric::PendingInvalidations, None, health.pending_changes);
+        self.max(Metric::BreakerOpen, None, (!is_shared).into());
+        self.sum(
+            Metric::PendingInvalidations,
+            None,
+            health.pending_invalidations,
+        );
         for (kind, count) in &REDIS_ERRORS {
             let growth = count.swap(0, Relaxed) as f64;
             Series::new(Metric::RedisErrors, None, &[("kind", kind)]).record(growth);

@@ -53,6 +53,11 @@ impl Exporter {
         [Self::metrics(), Self::metrics_024(), Self::opentelemetry()]
     }
 
+    /// What Prometheus would be sent.
+    pub fn render(&self) -> String {
+        (self.render)()
+    }
+
     /// The library's `HELP` and `TYPE` lines, sorted.
     pub fn headings(&self) -> Vec<String> {
         let text = (self.render)();

@@ -10,7 +10,7 @@ use tokio::sync::Semaphore;
 static DB: Origin = Origin::new("postgres", 2);
 static GATE: Semaphore = Semaphore::const_new(0);
 
-#[stampede_cached(name = "rows", ttl = "1h", batch = ids, merge = 100, origin = DB, on_timeout = "wait")]
+#[stampede_cached(name = "rows", ttl = "1h", batch = ids, merge = 100, origin = DB, on_timeout = "wait", transient = |_| true)]
 async fn rows(ids: Vec<u32>) -> Result<HashMap<u32, u32>, ()> {
     drop(GATE.acquire().await);
     match ids[..] {

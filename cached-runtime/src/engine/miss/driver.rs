@@ -16,6 +16,7 @@ use super::decide::{Event, Step};
 use super::front::{RunBody, Runner};
 use super::merge::Receipt;
 use super::run::Run;
+use super::spans::Parent;
 use super::watch::{Standing, Watch, highest_demand, priority};
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
@@ -57,6 +58,7 @@ pub(super) struct Driver {
     is_merged: bool,
     /// The next run has had its turn at a warm-up's pace.
     is_paced: bool,
+    parent: Parent,
 }
 
 /// The step that is under way.
@@ -101,6 +103,7 @@ impl Driver {
             blocks: runner == Runner::Blocking,
             is_merged: false,
             is_paced: false,
+            parent: Parent::current(),
         }
     }
 
@@ -165,6 +168,14 @@ impl Driver {
             (taken, self.attempts) = taken.into_iter().partition(|it| it.next == step);
         }
         taken
+    }
+
+    fn wait_span(&self, on: &str) -> Span {
+        (self.parent).child(|parent| info_span!(parent: parent, "cache.wait", on))
+    }
+
+    fn redis_span(&self, op: &str) -> Span {
+        (self.parent).child(|parent| info_span!(parent: parent, "cache.redis", op))
     }
 
     fn warming(&self) -> Option<&Arc<Warming>> {
@@ -247,7 +258,7 @@ impl Driver {
             since: clock::now(),
             pace: pace.map(FutureExt::boxed),
             receipt,
-            _span: info_span!("cache.wait", on = "permit"),
+            _span: self.wait_span("permit"),
         }));
     }
 
@@ -320,11 +331,7 @@ impl Driver {
             attempts.extend(refreshes);
             attempts
         };
-        self.phase = Phase::Busy(
-            looks
-                .instrument(info_span!("cache.redis", op = "look"))
-                .boxed(),
-        );
+        self.phase = Phase::Busy(looks.instrument(self.redis_span("look")).boxed());
     }
 
     /// Waits for news of the loads that other processes are running, or until those are overdue.
@@ -355,7 +362,7 @@ impl Driver {
             }
             attempts
         };
-        let span = info_span!("cache.wait", on = "process");
+        let span = self.wait_span("process");
         self.phase = Phase::WaitingForPeers(wait.instrument(span).boxed());
     }
 
@@ -401,7 +408,14 @@ impl Driver {
         };
         let extra_load = self.role.as_mut().and_then(|role| role.extra_load.take());
         let permit = self.permit.take();
-        self.phase = Phase::Running(Run::start(&self.engine, attempts, permit, extra_load, kind));
+        self.phase = Phase::Running(Run::start(
+            &self.engine,
+            attempts,
+            permit,
+            extra_load,
+            kind,
+            &self.parent,
+        ));
     }
 
     fn poll_run(
@@ -436,7 +450,7 @@ impl Driver {
         }
         self.phase = match commits.is_empty() {
             true => Phase::Between,
-            false => Phase::Committing(commit(commits)),
+            false => Phase::Committing(commit(commits, self.redis_span("commit"))),
         };
         Poll::Ready(())
     }
@@ -482,7 +496,7 @@ fn gives_way(run: &mut Run, cx: &mut Context<'_>) -> bool {
     is_replaced.is_some() && run.attempts.iter().all(is_covered)
 }
 
-fn commit(mut commits: Vec<(Attempt, Outcome)>) -> BoxFuture<'static, ()> {
+fn commit(mut commits: Vec<(Attempt, Outcome)>, span: Span) -> BoxFuture<'static, ()> {
     let commits = async move {
         if commits.len() == 1 {
             let (attempt, outcome) = commits.remove(0);
@@ -497,9 +511,7 @@ fn commit(mut commits: Vec<(Attempt, Outcome)>) -> BoxFuture<'static, ()> {
             join_all(page).await;
         }
     };
-    commits
-        .instrument(info_span!("cache.redis", op = "commit"))
-        .boxed()
+    commits.instrument(span).boxed()
 }
 
 impl Drop for Driver {

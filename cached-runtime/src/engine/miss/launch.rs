@@ -4,8 +4,6 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use tracing::Instrument;
-
 use super::attempt::{Attempt, Attempts};
 use super::driver::{Driver, Role};
 use super::front::{Front, Item, Loader};
@@ -66,7 +64,7 @@ impl Engine {
                 return inline.extend([driver]);
             }
             let loader = front.loader();
-            spawn(Task { loader, driver }.in_current_span());
+            spawn(Task { loader, driver });
         };
         match self.spec.policy.merge.filter(|most| attempts.len() > *most) {
             None => start(attempts, role),

@@ -83,7 +83,9 @@ impl Engine {
 
         let state = locked.state();
         if source.is_none() && mode.cause() == Cause::Miss {
-            state.most_missed.record(self.store.hash(key), key);
+            let hash = self.store.hash(key);
+            state.most_missed.record(hash, key);
+            self.counters.distinct_keys.add(hash);
         }
         let failure = state.failures.get(key).map(|kept| kept.failure.clone());
         let found = Found {

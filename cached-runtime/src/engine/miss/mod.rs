@@ -10,6 +10,7 @@
 //! | `run` | One run of the body. |
 //! | `watch` | Whether anyone still wants a load. |
 //! | `merge` | Where the ids of separate calls gather. |
+//! | `spans` | Where a driver's steps go in a trace. |
 //! | `front`, `launch` | How a call lends its body, and starts a driver. |
 
 mod attempt;
@@ -21,6 +22,7 @@ mod launch;
 mod lookup;
 mod merge;
 mod run;
+mod spans;
 mod watch;
 
 use std::sync::Arc;

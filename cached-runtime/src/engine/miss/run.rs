@@ -7,9 +7,11 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use smallvec::SmallVec;
+use tracing::info_span;
 
 use super::attempt::{Attempt, Attempts, Outcome};
 use super::front::{Item, Loaded, RunBody};
+use super::spans::Parent;
 use crate::base::clock::{self, Time};
 use crate::base::sync::{Sleep, sleep};
 use crate::engine::flight::{BodyKind, Failure, Flight, RunningBody, SharedError};
@@ -39,12 +41,15 @@ impl Run {
         permit: Option<Permit>,
         extra_load: Option<ExtraLoad>,
         mut kind: BodyKind,
+        parent: &Parent,
     ) -> Self {
         let cause = match extra_load {
             Some(_) => Cause::Overdue,
             None => attempts[0].flight.cause,
         };
-        let span = tracing::info_span!("cache.load", function = &*engine.spec.name, ?cause);
+        let function = &*engine.spec.name;
+        let span =
+            parent.child(|parent| info_span!(parent: parent, "cache.load", function, ?cause));
         let started = clock::now();
         let ends_early = |it: &Attempt| engine.end_by_own_names(&it.flight, started) != Time::NEVER;
         kind.is_just_invalidated = attempts.iter().any(ends_early);

@@ -1,7 +1,7 @@
 //! Writes MessagePack with field names, as `rmp-serde` does. That crate would turn `Some(None)` into
 //! `None`, and reports no field that is left out.
 
-use rmp::encode as write;
+use rmp::{Marker, encode as write};
 use serde::ser::{self, Serialize};
 
 use super::fields::Fields;
@@ -17,19 +17,16 @@ pub(super) struct Encoder<'a> {
 }
 
 impl<'a> Encoder<'a> {
-    /// Fails before a value that is far too large has been copied.
-    fn make_room(&mut self, length: usize) -> Written {
-        if length + self.bytes.len() > self.limits.size {
-            return Err(Unfit::TooLarge);
-        }
-        self.bytes.reserve(length + 8);
-        Ok(())
+    #[inline]
+    fn has_room_for(&self, length: usize) -> Written {
+        let fits = self.bytes.len() + length <= self.limits.size;
+        fits.then_some(()).ok_or(Unfit::TooLarge)
     }
 
     /// Takes what `rmp` returns, which is never an error for a `Vec`.
     fn put<T>(&mut self, write: impl FnOnce(&mut Vec<u8>) -> T) -> Written {
         write(&mut self.bytes);
-        self.make_room(0)
+        self.has_room_for(0)
     }
 
     fn open(&mut self, is_map: bool, count: Option<usize>) -> Result<Container<'_, 'a>, Unfit> {
@@ -63,6 +60,7 @@ impl<'a> Encoder<'a> {
         })
     }
 
+    #[inline]
     fn note(&mut self, note: fn(&mut Fields, &str), name: &str) {
         if let Some(fields) = &mut self.fields {
             note(fields, name);
@@ -124,12 +122,19 @@ impl<'e, 'a> ser::Serializer for &'e mut Encoder<'a> {
     }
 
     fn serialize_str(self, text: &str) -> Written {
-        self.make_room(text.len())?;
-        self.put(|bytes| write::write_str(bytes, text))
+        self.has_room_for(text.len())?;
+        self.put(|bytes| {
+            // Field names are this short, and every hit in Redis writes them all.
+            match text.len() {
+                length @ ..32 => bytes.push(Marker::FixStr(length as u8).to_u8()),
+                length => _ = write::write_str_len(bytes, length as u32),
+            }
+            bytes.extend_from_slice(text.as_bytes());
+        })
     }
 
     fn serialize_bytes(self, content: &[u8]) -> Written {
-        self.make_room(content.len())?;
+        self.has_room_for(content.len())?;
         self.put(|bytes| write::write_bin(bytes, content))
     }
 
@@ -233,6 +238,7 @@ impl Container<'_, '_> {
         value.serialize(&mut *self.encoder)
     }
 
+    #[inline]
     fn close(self) -> Written {
         self.encoder.limits.depth = self.outer_depth;
         let Some(start) = self.header_at else {

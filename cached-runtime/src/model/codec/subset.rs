@@ -52,9 +52,8 @@ fn walk(decoder: &mut Decoder<'_>, path: u64, each: &mut dyn FnMut(u64)) -> Resu
         Item::Some => walk(decoder, own, each),
         Item::Array(count) => (0..count).try_for_each(|_| walk(decoder, own, each)),
         Item::Map(count) => (0..count).try_for_each(|_| {
-            let key = decoder.rest;
-            walk(decoder, 0, &mut |_| ())?;
-            let path = hash(&key[..key.len() - decoder.rest.len()]);
+            let mut path = own;
+            walk(decoder, own, &mut |key| path = path.rotate_left(1) ^ key)?;
             walk(decoder, path, each)
         }),
         _ => Ok(()),

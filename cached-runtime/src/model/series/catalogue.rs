@@ -45,6 +45,10 @@ catalogue! {
         "How long loads have waited for permits.";
     Coalesced: Counter, "cache_coalesced_total", "Loads that were spared by waiting for another.";
     Evictions: Counter, "cache_evictions_total", "Entries dropped to stay within capacity.";
+    Removals: Counter, "cache_removals_total", "Values that have left memory, by cause.";
+    Widened: Counter, "cache_widened_loads_total", "Loads that had too many dependencies to keep each.";
+    Verified: Counter, "cache_verified_total", "Hits that were compared with the origin.";
+    Outdated: Counter, "cache_outdated_total", "Verified hits that differed from the origin.";
     BadEntries: Counter, "cache_bad_entries_total", "Entries in Redis that could not be read.";
     Unstorable: Counter, "cache_unstorable_total", "Values that could not be written to Redis.";
     LoadTime: Histogram, "cache_load_duration_seconds", "How long loads ran.";
@@ -55,6 +59,8 @@ catalogue! {
     Waiters: Gauge, "cache_waiters", "Calls that are waiting.";
     OldestLoad: Gauge, "cache_oldest_load_age_seconds", "The age of the oldest running load, or 0.";
     Entries: Gauge, "cache_entries", "Entries in memory.";
+    Bytes: Gauge, "cache_bytes", "The estimated size of the entries in memory.";
+    DistinctKeys: Gauge, "cache_distinct_keys", "An estimate of how many different keys calls have asked for.";
 
     OriginLimit: Gauge, "cache_origin_max_loads",
         "An origin's limit in this process: its own, or its share of the fleet's.";
@@ -67,4 +73,7 @@ catalogue! {
         "1 while any Redis master, or the log of invalidations, is unusable.";
     PendingInvalidations: Gauge, "cache_redis_pending_invalidations",
         "Invalidations that Redis has not acknowledged.";
+
+    FeedLag: Gauge, "cache_feed_lag_seconds", "How far behind PostgreSQL's writes the feed may be, or 0.";
+    FeedFaulty: Gauge, "cache_feed_faulty", "1 while the feed does not follow every write in time.";
 }

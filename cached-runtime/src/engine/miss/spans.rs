@@ -1,0 +1,28 @@
+//! The spans of a driver's steps.
+
+use tracing::{Id, Span, dispatcher};
+
+/// The span in which a driver was started. The driver does not enter it, because OpenTelemetry ends
+/// a span when it was last left: a call would seem to last as long as the refresh that it started.
+pub(super) struct Parent(Span);
+
+impl Parent {
+    #[inline]
+    pub(super) fn current() -> Self {
+        Self(Span::current())
+    }
+
+    /// Makes a span under this one, with the same subscriber, which may not be this thread's. If that
+    /// span is filtered out, it gives this one, so that the body's logs still belong to their request.
+    #[inline]
+    pub(super) fn child(&self, make: impl Fn(Option<Id>) -> Span) -> Span {
+        let child = self.0.with_subscriber(|(id, subscriber)| {
+            dispatcher::with_default(subscriber, || make(Some(id.clone())))
+        });
+        match child {
+            Some(child) if child.is_disabled() => self.0.clone(),
+            Some(child) => child,
+            None => make(None),
+        }
+    }
+}
