@@ -71,10 +71,13 @@ async fn a_hundred_thousand_copies_end_evenly_within_a_minute() {
     let (_isolation, redis, db) = paused_process().await;
     assert_eq!(count_old(db, 100_000).await, 100_000);
     db.edit();
+    let before = std::time::Instant::now();
     lose_the_log_now(&redis).await;
+    // The minute began somewhere within this real time.
+    let ended_meanwhile = (before.elapsed().as_secs_f64() / 60.0 * 100_000.0) as u32;
     advance(15 * SECOND).await;
     let old = count_old(db, 100_000).await;
-    assert!((74_000..76_000).contains(&old), "{old}");
+    assert!(old + ended_meanwhile >= 74_000 && old < 76_000, "{old}");
     advance(45 * SECOND).await;
     assert_eq!(count_old(db, 100_000).await, 0);
     advance(600 * SECOND).await;
