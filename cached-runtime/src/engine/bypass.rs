@@ -4,17 +4,13 @@
 //! nothing that is shared and leave nothing behind, and yet each key runs once.
 
 use std::cell::Cell;
-use std::future::poll_fn;
 use std::mem::ManuallyDrop;
 use std::sync::Arc;
-use std::task::{Context, Poll};
 
-use super::flight::{Failure, with_tracker};
-use super::limits::Priority;
-use super::{Engine, Item, Loader, RunBody};
+use super::Engine;
+use super::flight::with_tracker;
+use crate::base::OnDrop;
 use crate::base::sync::{Mutex, thread_local};
-use crate::base::{OnDrop, Signal};
-use crate::model::Entry;
 
 thread_local! {
     /// It has no destructor, so that it still works while the thread's other locals are dropped.
@@ -103,30 +99,5 @@ impl Engine {
             engines.len() - 1
         });
         engines[place].1.clone()
-    }
-
-    /// Runs a body once within a bypass, behind all callers and under their permits. `None` if it fails.
-    pub(super) async fn run_uncached(
-        self: &Arc<Self>,
-        mut body: Loader,
-        item: Item,
-    ) -> Option<Entry> {
-        let (mut permit, granted) = (self.limits.permit(), Arc::<Signal>::default());
-        poll_fn(|cx| {
-            while !granted.poll(cx).is_empty() {}
-            match (permit.as_mut()).is_none_or(|it| it.acquire(Priority::Reload, Some(&granted))) {
-                true => Poll::Ready(()),
-                false => Poll::Pending,
-            }
-        })
-        .await;
-        let (bypass, items) = (Bypass::new(), [item]);
-        let poll = |cx: &mut Context<'_>| match Failure::catch(|| {
-            bypass.poll(|| body.poll_body(0, &items, cx))
-        }) {
-            Ok(polled) => polled.map(|loaded| loaded.ok()?.values.pop()),
-            Err(_) => Poll::Ready(None),
-        };
-        poll_fn(poll).await
     }
 }

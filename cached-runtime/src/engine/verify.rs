@@ -5,18 +5,22 @@
 //! arguments, it is the next hit on that value that provides the body.
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::future::join;
 use parking_lot::RwLock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 
-use super::{Engine, Front, Item, Loader, Runner};
-use crate::base::OnDrop;
+use super::flight::Failure;
+use super::limits::Priority;
+use super::{Bypass, Engine, Front, Item, Loader, RunBody, Runner};
 use crate::base::clock::Time;
 use crate::base::key::Key;
 use crate::base::sync::{sleep, spawn, unless};
+use crate::base::{OnDrop, Signal};
 use crate::model::{Entry, Meta, Stats};
 use crate::tier::Notice;
 
@@ -206,6 +210,27 @@ impl Engine {
             sleep(REST).await;
         }
         loaded
+    }
+
+    /// Runs a body once within a bypass, behind all callers and under their permits. `None` if it fails.
+    async fn run_uncached(self: &Arc<Self>, mut body: Loader, item: Item) -> Option<Entry> {
+        let (mut permit, granted) = (self.limits.permit(), Arc::<Signal>::default());
+        poll_fn(|cx| {
+            while !granted.poll(cx).is_empty() {}
+            match (permit.as_mut()).is_none_or(|it| it.acquire(Priority::Reload, Some(&granted))) {
+                true => Poll::Ready(()),
+                false => Poll::Pending,
+            }
+        })
+        .await;
+        let (bypass, items) = (Bypass::new(), [item]);
+        let poll = |cx: &mut Context<'_>| match Failure::catch(|| {
+            bypass.poll(|| body.poll_body(0, &items, cx))
+        }) {
+            Ok(polled) => polled.map(|loaded| loaded.ok()?.values.pop()),
+            Err(_) => Poll::Ready(None),
+        };
+        poll_fn(poll).await
     }
 
     fn are_same(&self, a: &Entry, b: &Entry) -> bool {
