@@ -9,7 +9,7 @@
 //! | `search` | The exhaustive search, which also collects traces. |
 //! | `replay` | Runs those traces through the real scripts. |
 //!
-//! [`dependencies`], [`lag`] and [`starvation`] are models of their own.
+//! [`dependencies`], [`lag`], [`stale`] and [`starvation`] are models of their own.
 
 pub mod dependencies;
 mod fleet;
@@ -20,6 +20,7 @@ mod properties;
 mod replay;
 mod scenario;
 mod search;
+pub mod stale;
 pub mod starvation;
 mod store;
 

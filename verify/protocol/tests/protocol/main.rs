@@ -5,4 +5,5 @@ mod guards;
 mod holds;
 mod lag;
 mod replay;
+mod stale;
 mod starvation;

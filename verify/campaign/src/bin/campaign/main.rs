@@ -16,7 +16,8 @@ use std::process::ExitCode;
 use std::time::Instant;
 
 use check::{
-    AT_THE_LIMIT, BEHIND, CALLS, COMMITS, DROPPED, MERGED, OVERLAPS, REFUSED, Report, UNEXCUSED,
+    AT_THE_LIMIT, BEHIND, CALLS, COMMITS, DROPPED, MERGED, OVERLAPS, REFUSED, Report, STALE,
+    UNEXCUSED,
 };
 use harness::Scratch;
 use rand::SeedableRng;
@@ -30,7 +31,7 @@ const USAGE: &str = "usage: campaign [--long] [--seed N] [--round N]
 struct Plan {
     rounds: u64,
     waves: usize,
-    least: [(&'static str, u64); 9],
+    least: [(&'static str, u64); 10],
 }
 
 const SHORT: Plan = Plan {
@@ -46,6 +47,7 @@ const SHORT: Plan = Plan {
         (AT_THE_LIMIT, 20),
         (MERGED, 10),
         (BEHIND, 200),
+        (STALE, 10),
     ],
 };
 
@@ -62,6 +64,7 @@ const LONG: Plan = Plan {
         (AT_THE_LIMIT, 500),
         (MERGED, 200),
         (BEHIND, 4000),
+        (STALE, 200),
     ],
 };
 

@@ -17,6 +17,7 @@ pub const MERGE: usize = 40;
 /// The setting, and how far the replica really is behind.
 pub const REPLICA_LAG: Duration = ms(2000);
 pub const REPLICA_DELAY: Duration = ms(1500);
+pub const STALE_IF_INVALIDATED: Duration = ms(600);
 
 pub const fn ms(count: u64) -> Duration {
     Duration::from_millis(count)
@@ -47,6 +48,8 @@ pub enum Function {
     Nearby,
     /// Reads the replica, unless it was just invalidated.
     Routed,
+    /// Has `stale_if_invalidated`.
+    Board,
     // The rest are made from others, as `Key::recipe` says.
     /// Learns its tag late.
     List,
@@ -58,7 +61,7 @@ pub enum Function {
     Shelf,
     /// Inline, with so many late tags that they widen.
     Summary,
-    /// Made from what was read from the replica.
+    /// Made from what was read from the replica, and from a board.
     Digest,
 }
 
@@ -90,7 +93,7 @@ pub struct Policy {
 }
 
 impl Function {
-    pub const ALL: [Self; 18] = [
+    pub const ALL: [Self; 19] = [
         Self::Plain,
         Self::Xfetch,
         Self::Swr,
@@ -103,6 +106,7 @@ impl Function {
         Self::Lagging,
         Self::Nearby,
         Self::Routed,
+        Self::Board,
         Self::List,
         Self::Page,
         Self::View,
@@ -126,6 +130,7 @@ impl Function {
             Self::Lagging => ("lagging", 20_000, 0, 1000, 8, Early),
             Self::Nearby => ("nearby", 20_000, 0, 1000, 8, Early),
             Self::Routed => ("routed", 20_000, 0, 1000, 8, Early),
+            Self::Board => ("board", 20_000, 0, 1000, 8, Early),
             Self::List => ("list", 20_000, 0, 1000, 12, Late),
             Self::Page => ("page", 1500, 18_000, 1000, 12, None),
             Self::View => ("view", 20_000, 0, 1000, 12, None),
@@ -222,7 +227,7 @@ impl Key {
             View => &[Page, Merged],
             Shelf => &[View, Direct],
             Summary => &[Xfetch, Swr],
-            Digest => &[Lagging, Nearby],
+            Digest => &[Lagging, Nearby, Board],
             _ => &[],
         };
         functions.iter().map(|&inner| Key(inner, self.1)).collect()

@@ -23,6 +23,7 @@ pub const COMMITS: &str = "commits";
 pub const REFUSED: &str = "refused commits";
 pub const OVERLAPS: &str = "faults that overlapped a load";
 pub const BEHIND: &str = "values that lacked a write, from the replica";
+pub const STALE: &str = "invalidated values that `stale_if_invalidated` served";
 pub const DROPPED: &str = "values that a process had to drop with a part or a late tag";
 pub const AT_THE_LIMIT: &str = "queries that took the origin's last permit";
 pub const MERGED: &str = "queries for the ids of several calls";

@@ -390,3 +390,18 @@ fn the_end_of_the_lag_explains_one_more_load_and_none_before_it() {
     let again = reloaded(3500).makes(LAGGING, 5, span(6000, 6010), &[]);
     assert_eq!(again.broken(), [Rule::OneLoad]);
 }
+
+#[test]
+fn stale_if_invalidated_counts_from_the_first_invalidation_and_is_not_for_bodies() {
+    let (board, digest) = (Key(Function::Board, 0), Key(Function::Digest, 0));
+    let story = Story::new()
+        .makes(board, 2, span(0, 20), &[])
+        .deed_on(Target::Key(board), Act::Invalidate, 3, A, span(1000, 1001))
+        .deed_on(Target::Key(board), Act::Invalidate, 4, A, span(1400, 1401));
+    let served = |at| story.clone().gets_of(board, A, span(at, at + 1), 2);
+    assert_eq!(served(1500).broken(), []);
+    assert_eq!(served(1700).broken(), [Rule::Invalidation]);
+    let made = story.makes(digest, 5, span(1100, 1110), &[(board, 2)]);
+    let served = made.gets_of(digest, A, span(1100, 1111), 5);
+    assert_eq!(served.broken(), [Rule::Dependencies]);
+}

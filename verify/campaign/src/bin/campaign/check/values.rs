@@ -4,9 +4,9 @@ use std::collections::HashMap;
 
 use super::dependencies::is_late_tag;
 use super::index::{Deed, Index};
-use super::{Report, Rule};
+use super::{Report, Rule, STALE};
 use crate::history::{Act, Answer, Call, Pid, Read, Span, Time, Value, micros};
-use crate::policy::{JITTER, Key, Target};
+use crate::policy::{Function, JITTER, Key, STALE_IF_INVALIDATED, Target};
 
 /// Redis counts whole milliseconds.
 const ROUNDING: u64 = 2000;
@@ -102,9 +102,20 @@ fn check_value(
         }
     }
 
+    // Each change is judged by itself, so a later one extends nothing. A body gets no such window.
+    let may_be_stale = key.0 == Function::Board && call.read == Read::Get && call.within.is_none();
+    let window = if may_be_stale {
+        micros(STALE_IF_INVALIDATED)
+    } else {
+        0
+    };
+    let is_overruled = |duty: &Duty| duty.due < call.span.0 && is_older(maker, &duty.change);
+    if may_be_stale && duties.iter().any(is_overruled) {
+        report.count(STALE, 1);
+    }
     let mut due = duties
         .iter()
-        .filter(|duty| duty.due < call.span.0)
+        .filter(|duty| duty.due + window < call.span.0)
         .peekable();
     if due.peek().is_some() {
         report.judged(Rule::Invalidation);

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use stampede_cached::{Origin, stampede_cached};
 
 use super::source::{Refused, Row, Source};
-use crate::policy::{Function, JITTER, LEASE, MAX_LOADS, MERGE, TAGS};
+use crate::policy::{Function, JITTER, LEASE, MAX_LOADS, MERGE, STALE_IF_INVALIDATED, TAGS};
 
 pub static DATABASE: Origin = Origin::new("database", MAX_LOADS);
 
@@ -68,6 +68,10 @@ cached! { nearby(row), Nearby, name = "nearby", tags = [tag(row)] }
 cached! {
     routed(row), Routed, name = "routed", strategy = "lock", lease = LEASE, tags = [tag(row)]
 }
+cached! {
+    board(row), Board, name = "board", strategy = "lock", lease = LEASE, tags = [tag(row)],
+    stale_if_invalidated = STALE_IF_INVALIDATED
+}
 cached! { list(row), List, name = "list", strategy = "lock", lease = LEASE, origin = DATABASE }
 cached! {
     page(row), Page, name = "page", strategy = "swr", stale = Function::Page.policy().stale,
@@ -85,7 +89,7 @@ macro_rules! with_call {
         with_call!(@ $source, $key, $call, $single, $rows, $batch;
             Plain plain, Xfetch xfetch, Swr swr, Lasting lasting, Local local, Direct direct,
             Large large, Lagging lagging, Nearby nearby, Routed routed, List list, Page page,
-            View view, Summary summary, Digest digest;
+            View view, Board board, Summary summary, Digest digest;
             Batch batch, Merged merged, Shelf shelf)
     };
     (@ $source:expr, $key:expr, $call:ident, $single:expr, $rows:expr, $batch:expr;

@@ -20,7 +20,7 @@ const GIVE_UP: Duration = Duration::from_secs(9);
 
 /// One operation, drawn at random.
 pub fn next(source: &'static Source) -> BoxFuture<'static, ()> {
-    let function = match source.below(220) {
+    let function = match source.below(228) {
         0..60 => Function::Plain,
         60..76 => Function::Xfetch,
         76..92 => Function::Swr,
@@ -38,6 +38,7 @@ pub fn next(source: &'static Source) -> BoxFuture<'static, ()> {
         200..206 => Function::Lagging,
         206..210 => Function::Nearby,
         210..216 => Function::Routed,
+        216..224 => Function::Board,
         _ => Function::Digest,
     };
     let key = Key(function, source.below(function.policy().rows.min(64)));
