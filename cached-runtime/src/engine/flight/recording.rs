@@ -47,7 +47,6 @@ struct Resolved {
     has_widened: bool,
     /// The token that died first, of those that were found dead and are in no group.
     dead: Option<Arc<Token>>,
-    late_tags: Vec<Name>,
     /// What need not be noted again: hits, and other values' dependencies, which are kept so that
     /// their addresses stay theirs.
     hits: HashSet<u64>,
@@ -108,11 +107,11 @@ impl Recording {
     }
 
     pub(crate) fn add_tag(&mut self, tag: &str, registry: &TokenRegistry) {
-        let late_tags = &mut self.resolved.get_or_insert_default().late_tags;
-        late_tags.push(Name::new(Kind::Tag, &[tag]));
-        if late_tags.len() > MOST_EXACT {
-            self.resolve(registry);
+        let resolved = self.resolved.get_or_insert_default();
+        for name in [Name::new(Kind::Tag, &[tag]), Name::all_of("")] {
+            resolved.insert(&registry.token(name, self.began), registry);
         }
+        resolved.widen_to(MOST_EXACT, registry);
     }
 
     pub(crate) fn inherit(&mut self, dependencies: &Dependencies, registry: &TokenRegistry) {
@@ -156,11 +155,6 @@ impl Recording {
                 .for_each(|token| resolved.insert(token, registry));
             resolved.inherit(&read.dependencies, registry);
             resolved.widen_to(MOST_EXACT, registry);
-        }
-        let late_tags = std::mem::take(&mut resolved.late_tags);
-        let all_tags = (!late_tags.is_empty()).then(|| Name::all_of(""));
-        for name in late_tags.into_iter().chain(all_tags) {
-            resolved.insert(&registry.token(name, self.began), registry);
         }
         resolved.widen_to(MOST_EXACT, registry);
         Some(resolved)
