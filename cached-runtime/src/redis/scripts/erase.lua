@@ -5,7 +5,7 @@
 -- 'hash' to leave it in a field, a random word to leave it in a new token, or '' to leave no new one.
 -- That gives 0 if there was only a mark.
 local key, mark = KEYS[1], ARGV[1]
-local MARK_LIFE = 30000
+local MARK_LIFE = '30000'
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
@@ -18,11 +18,14 @@ elseif mark == 'hash' then
   -- The mark comes first: in a slot that is migrating, a key that has gone cannot be made again.
   redis.call('HSET', key, 'all:invalidated', string.format('%d @%d', now + MARK_LIFE, now))
   redis.call('PEXPIRE', key, MARK_LIFE)
+  -- There was no lease, so nobody waits.
+  if #fields == 0 then return 1 end
   for _, field in ipairs(fields) do
     if field ~= 'all:invalidated' then redis.call('HDEL', key, field) end
   end
 else
   redis.call('SET', key, string.format('%s@%d', mark, now), 'PX', MARK_LIFE)
+  return 1
 end
 redis.call('SPUBLISH', key, '')
 return 1

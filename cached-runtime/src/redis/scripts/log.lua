@@ -6,7 +6,7 @@
 -- missed an entry, or the stream has been lost and made anew.
 local key = KEYS[1]
 -- It outlasts every value, so that `volatile-ttl` evicts it last.
-local LENGTH, LIFE = 100000, '31536000000000'
+local LENGTH, LIFE = '100000', '31536000000000'
 
 local time = redis.call('TIME')
 local now = string.format('%d', time[1] * 1000 + math.floor(time[2] / 1000))

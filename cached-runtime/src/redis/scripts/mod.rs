@@ -19,7 +19,13 @@ impl BulkScript {
         let flags = source.find('\n').filter(|_| source.starts_with("#!"));
         let (flags, body) = source.split_at(flags.map_or(0, |end| end + 1));
         let each = include_str!("each.lua");
-        let many = format!("{flags}local function one(KEYS, ARGV)\n{body}end\n{each}");
+        // The clock is read once for all keys.
+        const CLOCK: &str = "redis.call('TIME')";
+        let clock = if body.contains(CLOCK) { CLOCK } else { "nil" };
+        let body = body.replace(CLOCK, "clock");
+        let many = format!(
+            "{flags}local clock = {clock}\nlocal function one(KEYS, ARGV)\n{body}end\n{each}"
+        );
         Self {
             one: Script::new(source),
             many: Script::new(&many),
