@@ -132,7 +132,7 @@ impl Store {
             }
             _ => self.change(event, scenario),
         };
-        // `settle`: the hash lives as long as its longest-lived field.
+        // `update_expiry`: the hash lives as long as its longest-lived field.
         self.hash.take_if(|hash| {
             hash.value.is_none() && hash.lease.is_none() && hash.extra.is_none() && !hash.failed
         });
@@ -190,7 +190,7 @@ impl Store {
     }
 
     fn change(&mut self, event: Event, scenario: &Scenario) -> Reply {
-        // Where there is no hash, a blank one stands in that no ticket fits, and `settle` drops it.
+        // Where there is no hash, a blank one stands in that no ticket fits, and `update_expiry` drops it.
         let hash = self.hash.get_or_insert(Hash::new(Token::Set(Id::MAX)));
         match event {
             Event::Renew(owner) => match &mut hash.lease {
@@ -202,11 +202,11 @@ impl Store {
             }
             Event::ReleaseFailed(ticket) => {
                 hash.end_leases(ticket.owner, 0);
-                hash.failed |= hash.may_land(ticket, scenario);
+                hash.failed |= hash.may_commit(ticket, scenario);
             }
             Event::ReleaseRevoked(ticket) => {
                 hash.end_leases(ticket.owner, 0);
-                if hash.may_land(ticket, scenario) {
+                if hash.may_commit(ticket, scenario) {
                     (hash.value, hash.landed) = (None, ticket.start);
                 }
             }
@@ -235,15 +235,15 @@ impl Hash {
         }
     }
 
-    fn may_land(&self, ticket: Ticket, scenario: &Scenario) -> bool {
+    fn may_commit(&self, ticket: Ticket, scenario: &Scenario) -> bool {
         let in_order = self.landed < ticket.start || !scenario.has(Guard::StartOrder);
         (self.token == ticket.token && in_order) || !scenario.has(Guard::CommitFence)
     }
 
     fn commit(&mut self, how: How, ticket: Ticket, version: Version, scenario: &Scenario) -> Reply {
         let (owner, by) = (ticket.owner, ticket.owner.call);
-        let lands =
-            self.may_land(ticket, scenario) || (how == How::Set && !scenario.has(Guard::SetFence));
+        let lands = self.may_commit(ticket, scenario)
+            || (how == How::Set && !scenario.has(Guard::SetFence));
         if !lands {
             self.end_leases(owner, 0);
             return Reply::Refused;

@@ -21,11 +21,11 @@ const FIELDS: &str = "v0:";
 const HOUR: u64 = 3_600_000;
 
 /// Stands in for the passing of time: moves the times in one field into the past. The hash's own
-/// expiry is then left to the library's `settle`.
+/// expiry is then left to the library's `update_expiry`.
 const BACKDATE: &str = "
 local past = string.format('%d', now - 1)
 put(ARGV[2], '%s', (string.gsub(get(ARGV[2]), '%f[%w]' .. string.rep('%d', 13) .. '%f[%W]', past)))
-settle()
+update_expiry()
 return 1";
 
 /// Gives the time, the hash's life and its fields, and marks the step's end on the channel.

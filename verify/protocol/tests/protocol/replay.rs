@@ -21,7 +21,7 @@ fn assert_noticed(script: &str, [old, new]: [&str; 2], step: &str) {
 
 #[test]
 fn a_commit_without_its_fence_is_noticed() {
-    let edit = ["lands = may_land(token, start)", "lands = true"];
+    let edit = ["commits = may_commit(token, start)", "commits = true"];
     assert_noticed("commit", edit, "Commit");
 }
 
@@ -42,7 +42,7 @@ fn a_commit_that_wakes_nobody_is_noticed() {
 
 #[test]
 fn a_hash_without_an_expiry_is_noticed() {
-    assert_noticed("look", ["\nsettle()", "\n"], "Look");
+    assert_noticed("look", ["\nupdate_expiry()", "\n"], "Look");
 }
 
 #[test]
