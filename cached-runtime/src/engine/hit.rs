@@ -2,8 +2,8 @@
 
 use tracing::level_filters::LevelFilter;
 
+use super::Engine;
 use super::flight::tracker;
-use super::{Engine, Runner};
 use crate::base::Source;
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
@@ -19,13 +19,6 @@ pub(crate) struct Hit {
     pub(crate) born: Time,
     /// This read must start a background refresh, or a check against the origin.
     pub(crate) refresh: Option<Cause>,
-}
-
-impl Hit {
-    /// Whether the caller runs the refresh itself, and takes its result in place of this value.
-    pub(crate) fn is_callers_job(self, runner: Runner) -> bool {
-        runner != Runner::Task && self.refresh.is_some_and(|cause| cause != Cause::Verify)
-    }
 }
 
 impl Engine {

@@ -6,7 +6,7 @@ use std::task::{Context, Poll};
 
 use super::attempt::{Attempt, Attempts};
 use super::driver::{Driver, Role};
-use super::front::{Front, Item, Loader};
+use super::front::{Front, Item, Loader, Runner};
 use crate::base::sync::spawn;
 use crate::engine::flight::Flight;
 use crate::engine::{Engine, Hit};
@@ -24,6 +24,13 @@ impl Future for Task {
     fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<()> {
         let Self { loader, driver } = self.get_mut();
         driver.poll(loader, 0, cx)
+    }
+}
+
+impl Hit {
+    /// Whether the caller runs the refresh itself, and takes its result in place of this value.
+    pub(crate) fn is_callers_job(self, runner: Runner) -> bool {
+        runner != Runner::Task && self.refresh.is_some_and(|cause| cause != Cause::Verify)
     }
 }
 
