@@ -6,15 +6,8 @@ use anyhow::{Result, anyhow, ensure};
 
 /// Runs one measurement in a new process of this program, and returns its figures.
 pub fn measure<const N: usize>(args: &[&str]) -> Result<[f64; N]> {
-    figures(
-        Command::new(std::env::current_exe()?)
-            .arg("--child")
-            .args(args),
-    )
-}
-
-/// Runs a program that prints a figure on each line.
-pub fn figures<const N: usize>(program: &mut Command) -> Result<[f64; N]> {
+    let mut program = Command::new(std::env::current_exe()?);
+    program.arg("--child").args(args);
     let output = program.stderr(Stdio::inherit()).output()?;
     ensure!(output.status.success(), "{program:?} failed");
     let text = String::from_utf8(output.stdout)?;

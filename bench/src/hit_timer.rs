@@ -9,7 +9,7 @@ use futures_util::{StreamExt, stream};
 use rand::seq::SliceRandom;
 use tokio::runtime::Runtime;
 
-use crate::keys::{KEYS, Key, zipf};
+use crate::keys::{KEYS, Key, Sequence, zipf};
 use crate::subjects::{Subject, loads};
 
 /// Calls between two readings of the clock.
@@ -25,11 +25,11 @@ pub struct Workloads<K: ?Sized + 'static> {
 }
 
 impl<K: Key + ?Sized> Workloads<K> {
-    pub fn new() -> Self {
+    pub fn new(sequence: Sequence<K>) -> Self {
         Self {
-            every_key: K::sequence(&Vec::from_iter(0..KEYS)),
-            hot: K::sequence(&[KEYS / 2; BATCH]),
-            zipf: K::sequence(&Vec::from_iter(zipf(KEYS, 1.0, 1).take(REQUESTS))),
+            every_key: sequence(&Vec::from_iter(0..KEYS)),
+            hot: sequence(&[KEYS / 2; BATCH]),
+            zipf: sequence(&Vec::from_iter(zipf(KEYS, 1.0, 1).take(REQUESTS))),
         }
     }
 }
@@ -38,9 +38,6 @@ impl<K: Key + ?Sized> Workloads<K> {
 pub trait HitTimer<K: ?Sized> {
     /// Stores every key, and checks what comes back.
     fn fill(&self, runtime: &Runtime, keys: &[&K]);
-
-    /// Calls each key, on this thread.
-    fn call_each(&self, runtime: &Runtime, keys: &[&K]);
 
     /// The nanoseconds that each of `threads` threads takes for a hit while all of them call.
     fn time(&self, runtime: &Runtime, keys: &[&K], threads: usize) -> Result<f64>;
@@ -51,10 +48,6 @@ impl<K: Key + ?Sized, S: Subject<K>> HitTimer<K> for S {
         runtime.block_on(stream::iter(keys).for_each_concurrent(64, async |key| {
             assert_eq!(self.call(key).await, key.value());
         }));
-    }
-
-    fn call_each(&self, runtime: &Runtime, keys: &[&K]) {
-        runtime.block_on(call_each(self, keys));
     }
 
     fn time(&self, runtime: &Runtime, keys: &[&K], threads: usize) -> Result<f64> {

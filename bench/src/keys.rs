@@ -1,4 +1,4 @@
-//! The two key types, and the orders in which they are requested.
+//! The kinds of key, and the orders in which they are requested.
 
 use std::hash::Hash;
 
@@ -14,10 +14,6 @@ pub const KEYS: u64 = 100_000;
 pub trait Key:
     Hash + Eq + Send + Sync + ToOwned<Owned: Hash + Eq + Clone + Send + Sync> + 'static
 {
-    /// The keys of these ids, laid out in this order, as keys that have just arrived would be
-    /// close at hand. They are never freed.
-    fn sequence(ids: &[u64]) -> Vec<&'static Self>;
-
     /// What the origin answers for this key.
     fn value(&self) -> u64;
 
@@ -26,10 +22,6 @@ pub trait Key:
 }
 
 impl Key for u64 {
-    fn sequence(ids: &[u64]) -> Vec<&'static Self> {
-        ids.to_vec().leak().iter().collect()
-    }
-
     fn value(&self) -> u64 {
         !self
     }
@@ -40,12 +32,6 @@ impl Key for u64 {
 }
 
 impl Key for str {
-    fn sequence(ids: &[u64]) -> Vec<&'static Self> {
-        let text: String = ids.iter().map(|id| format!("product:{id:016}")).collect();
-        let text = &*text.leak();
-        (0..ids.len()).map(|n| &text[n * 24..][..24]).collect()
-    }
-
     fn value(&self) -> u64 {
         self.bytes()
             .fold(0, |sum, byte| sum.rotate_left(7) ^ u64::from(byte))
@@ -54,6 +40,34 @@ impl Key for str {
     fn text<'a>(&'a self, _: &'a mut itoa::Buffer) -> &'a str {
         self
     }
+}
+
+/// Makes the keys of some ids. They are laid out in that order, as keys that have just arrived would
+/// be close at hand, and are never freed.
+pub type Sequence<K> = fn(&[u64]) -> Vec<&'static K>;
+
+pub fn numbers(ids: &[u64]) -> Vec<&'static u64> {
+    ids.to_vec().leak().iter().collect()
+}
+
+pub fn uuids(ids: &[u64]) -> Vec<&'static str> {
+    texts(ids, 36, |id| {
+        format!("{:08x}-10b1-426f-9247-{id:012x}", id * 40_503)
+    })
+}
+
+pub fn urls(ids: &[u64]) -> Vec<&'static str> {
+    texts(ids, 90, |id| {
+        format!(
+            "https://shop.example.com/api/v2/catalogue/products/{id:08}?fields=name,price&locale=en-GB"
+        )
+    })
+}
+
+fn texts(ids: &[u64], len: usize, text: fn(u64) -> String) -> Vec<&'static str> {
+    let all = &*String::from_iter(ids.iter().map(|id| text(*id))).leak();
+    assert_eq!(all.len(), ids.len() * len);
+    (0..ids.len()).map(|n| &all[n * len..][..len]).collect()
 }
 
 /// Endless draws from `0..keys`, where the id of rank r has a weight of 1 / r^skew.

@@ -1,4 +1,4 @@
-//! Measures stampede-cached beside its peers, and prints the tables of `docs/performance.md`.
+//! Measures stampede-cached beside its peers, and prints the tables of `docs/benchmarks.md`.
 
 mod child;
 mod gauges;
@@ -17,15 +17,15 @@ use clap::{Parser, ValueEnum};
 
 use report::Report;
 use sections::{
-    allocations, calls, dependencies, hit_ratio, hits, memory, misses, options, rebuild, redis,
-    release, sizes, stalls, waiters,
+    calls, dependencies, hit_ratio, hits, memory, misses, options, rebuild, redis, sizes, stalls,
+    waiters,
 };
 
 /// Measures stampede-cached beside its peers, and prints Markdown.
 #[derive(Parser)]
 #[command(bin_name = "cargo bench --")]
 struct Args {
-    /// What to measure [default: everything]
+    /// What to measure [default: all but `rebuild`]
     sections: Vec<Section>,
     /// A folder of access traces for `hit-ratio`: `.txt` or `.txt.xz`, one integer key a line
     #[arg(long, value_name = "FOLDER")]
@@ -33,7 +33,7 @@ struct Args {
     /// Samples behind each median
     #[arg(long, default_value_t = 7, value_parser = clap::value_parser!(u16).range(1..))]
     rounds: u16,
-    /// Also write the tables into docs/performance.md, in place of the old ones
+    /// Also write the tables into docs/benchmarks.md, in place of the old ones
     #[arg(long)]
     update: bool,
     /// Take one measurement for a parent process
@@ -47,12 +47,8 @@ enum Section {
     Hits,
     /// Other kinds of hit beside a plain one
     Calls,
-    /// Hits beside the released build's (needs the git history)
-    Release,
     /// What each option adds to a hit (starts a redis-server)
     Options,
-    /// Allocations on a hit
-    Allocations,
     /// The cost of a miss in a full cache
     Misses,
     /// Hit ratios on synthetic traces and on those of --traces
@@ -67,7 +63,7 @@ enum Section {
     Dependencies,
     /// The time to release a herd
     Waiters,
-    /// The time to rebuild a crate of cached functions
+    /// The time to rebuild a crate of cached functions (builds for minutes)
     Rebuild,
     /// Redis hits, and what each operation asks of Redis (starts a redis-server)
     Redis,
@@ -87,15 +83,14 @@ fn main() -> Result<()> {
     let mut report = Report::default();
     // Always in this order: `redis` installs a configuration that lasts as long as the process.
     for section in Section::value_variants() {
-        if !args.sections.is_empty() && !args.sections.contains(section) {
+        let is_default = args.sections.is_empty() && *section != Section::Rebuild;
+        if !is_default && !args.sections.contains(section) {
             continue;
         }
         match section {
             Section::Hits => hits::run(&mut report, rounds),
             Section::Calls => calls::run(&mut report, rounds),
-            Section::Release => release::run(&mut report, rounds),
             Section::Options => options::run(&mut report, rounds),
-            Section::Allocations => allocations::run(&mut report),
             Section::Misses => misses::run(&mut report, rounds),
             Section::HitRatio => hit_ratio::run(&mut report, &traces),
             Section::Memory => memory::run(&mut report),
@@ -107,7 +102,7 @@ fn main() -> Result<()> {
             Section::Redis => redis::run(&mut report, rounds),
         }?;
     }
-    report.print_ratios();
+    report.print_targets();
     if args.update {
         report.update_page()?;
     }

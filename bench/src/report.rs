@@ -1,17 +1,24 @@
-//! Markdown output, in the form that `docs/performance.md` holds.
+//! Markdown output, in the form that `docs/benchmarks.md` holds.
 
 use std::ops::Range;
 
 use anyhow::{Context, Result};
 
-const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/performance.md");
-const RATIOS: &str = "The main ratios, each from one run";
+const PAGE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/benchmarks.md");
+const TARGETS: &str = "The main figures, and the bounds that they are held to";
+
+/// What a main figure is held to.
+#[derive(Clone, Copy)]
+pub enum Target {
+    AtMost(f64),
+    AtLeast(f64),
+}
 
 #[derive(Default)]
 pub struct Report {
     /// Each table's title, and its lines.
     tables: Vec<(String, String)>,
-    ratios: Vec<Vec<String>>,
+    targets: Vec<Vec<String>>,
 }
 
 impl Report {
@@ -22,18 +29,19 @@ impl Report {
     }
 
     /// Adds a row to the table that ends the report.
-    pub fn ratio(&mut self, measure: &str, figure: f64) {
-        let decimals = if figure < 0.1 { 3 } else { 2 };
-        self.ratios
-            .push(row(measure, [format!("{figure:.decimals$}×")]));
+    pub fn target(&mut self, measure: &str, figure: f64, target: Target) {
+        let (bound, holds) = match target {
+            Target::AtMost(most) => (format!("at most {most}"), figure <= most),
+            Target::AtLeast(least) => (format!("at least {least}"), figure >= least),
+        };
+        let verdict = if holds { "yes" } else { "**no**" };
+        (self.targets).push(row(measure, [&digits(figure), &bound, verdict]));
     }
 
-    pub fn print_ratios(&self) {
-        if !self.ratios.is_empty() {
-            println!(
-                "{RATIOS}:\n\n{}",
-                markdown(&["measure", "ratio"], &self.ratios)
-            );
+    pub fn print_targets(&self) {
+        if !self.targets.is_empty() {
+            let header = ["measure", "figure", "bound", "holds"];
+            println!("{TARGETS}:\n\n{}", markdown(&header, &self.targets));
         }
     }
 
@@ -42,16 +50,16 @@ impl Report {
         Ok(std::fs::write(PAGE, self.update(page)?)?)
     }
 
-    /// Replaces the tables and the ratios that were measured, and leaves the others.
+    /// Replaces the tables and the main figures that were measured, and leaves the others.
     fn update(&self, mut page: String) -> Result<String> {
         for (title, lines) in &self.tables {
             page.replace_range(table_under(title, &page)?, lines);
         }
-        for ratio in &self.ratios {
-            let (table, start) = (table_under(RATIOS, &page)?, format!("| {} |", ratio[0]));
+        for target in &self.targets {
+            let (table, start) = (table_under(TARGETS, &page)?, format!("| {} |", target[0]));
             let old = page[table.clone()].find(&start).map(|at| table.start + at);
             let place = old.map_or(table.end..table.end, |at| at..end_of_line(&page, at));
-            page.replace_range(place, &line(ratio));
+            page.replace_range(place, &line(target));
         }
         Ok(page)
     }
@@ -103,24 +111,24 @@ pub fn count(number: u64) -> String {
 
 #[cfg(test)]
 mod tests {
-    use super::{RATIOS, Report, row};
+    use super::{Report, TARGETS, Target, row};
 
     #[test]
     fn an_update_replaces_what_was_measured_and_nothing_else() {
-        let page = |table: &str, ratios: &str| {
-            format!("\n{RATIOS}:\n\n{ratios}\nOther:\n\n| x |\n\nHits:\n\n{table}\nText.\n")
+        let page = |table: &str, targets: &str| {
+            format!("\n{TARGETS}:\n\n{targets}\nOther:\n\n| x |\n\nHits:\n\n{table}\nText.\n")
         };
         let mut report = Report::default();
         report.table("Hits", &["cache", "ns"], &[row("ours", [7])]);
-        report.ratio("b", 2.0);
-        report.ratio("c", 3.0);
+        report.target("b", 2.0, Target::AtMost(2.0));
+        report.target("c", 3.0, Target::AtLeast(4.0));
         assert_eq!(
             report
                 .update(page("| old |\n", "| b | 9× |\n| a | 1× |\n"))
                 .unwrap(),
             page(
                 "| cache | ns |\n|---|--:|\n| ours | 7 |\n",
-                "| b | 2.00× |\n| a | 1× |\n| c | 3.00× |\n"
+                "| b | 2.00 | at most 2 | yes |\n| a | 1× |\n| c | 3.00 | at least 4 | **no** |\n"
             )
         );
         assert!(report.update(String::new()).is_err());

@@ -5,7 +5,7 @@ use std::fmt;
 use anyhow::Result;
 use tokio::runtime::{Builder, Runtime};
 
-/// Repeated measurements of one thing.
+/// Repeated measurements of one thing, in the order of their rounds.
 #[derive(Clone)]
 pub struct Samples(Vec<f64>);
 
@@ -14,18 +14,24 @@ impl Samples {
         self.quantile(0.5)
     }
 
+    /// Each sample divided by another contender's of the same round. The machine's speed changes
+    /// more between rounds than within one.
+    pub fn over(&self, other: &Self) -> Self {
+        self.0.iter().zip(&other.0).map(|(a, b)| a / b).collect()
+    }
+
     fn quantile(&self, share: f64) -> f64 {
+        let mut sorted = self.0.clone();
+        sorted.sort_by(f64::total_cmp);
         let rank = share * (self.0.len() - 1) as f64;
-        let (below, above) = (self.0[rank as usize], self.0[rank.ceil() as usize]);
+        let (below, above) = (sorted[rank as usize], sorted[rank.ceil() as usize]);
         below + (above - below) * rank.fract()
     }
 }
 
 impl FromIterator<f64> for Samples {
     fn from_iter<I: IntoIterator<Item = f64>>(samples: I) -> Self {
-        let mut samples = Vec::from_iter(samples);
-        samples.sort_by(f64::total_cmp);
-        Self(samples)
+        Self(Vec::from_iter(samples))
     }
 }
 

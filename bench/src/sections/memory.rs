@@ -6,7 +6,7 @@ use stampede_cached::stampede_cached;
 
 use crate::child;
 use crate::gauges::resident_bytes;
-use crate::report::{Report, row};
+use crate::report::{Report, Target, row};
 use crate::sample::one_thread;
 use crate::subjects::peers::{Foyer, Moka, QuickCache};
 use crate::subjects::{OURS, Subject, origin, subject};
@@ -47,8 +47,7 @@ pub fn run(report: &mut Report) -> Result<()> {
         &row("cache", COLUMNS),
         &Vec::from_iter(rows),
     );
-    let share = results[0][0] / results[1][0];
-    report.ratio("Bytes allocated per entry, against moka", share);
+    report.target("Bytes per entry", results[0][0], Target::AtMost(160.0));
     Ok(())
 }
 

@@ -10,18 +10,19 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 use cached::macros::cached;
 use futures_util::future::try_join_all;
-use stampede_cached::stampede_cached;
-use tokio::runtime::Runtime;
+use stampede_cached::{Origin, stampede_cached};
+use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinHandle;
 
-use crate::report::{Report, row};
-use crate::sample::{all_cores, cores, interleave, one_thread};
+use crate::report::{Report, Target, row};
+use crate::sample::{interleave, one_thread};
 use crate::subjects::peers::{Foyer, Moka, QuickCache};
 use crate::subjects::{OURS, Subject, load, loads, origin, subject};
 
 /// Our default. The attribute of `cached` repeats it.
 const CAPACITY: usize = 100_000;
 const MISSES_PER_TASK: u64 = 20_000;
+const ORIGIN: &str = "stampede-cached, with an `Origin`";
 const INLINE: &str = "stampede-cached, `inline`";
 const CACHED: &str = "cached, by key";
 const SYNCHRONOUS: &str = "stampede-cached, synchronous";
@@ -29,6 +30,13 @@ const CACHED_SYNCHRONOUS: &str = "cached, by key, synchronous";
 
 #[stampede_cached(ttl = "1h")]
 async fn ours(key: u64) -> u64 {
+    load(&key).await
+}
+
+static DATABASE: Origin = Origin::new("database", 64);
+
+#[stampede_cached(ttl = "1h", origin = DATABASE)]
+async fn ours_with_origin(key: u64) -> u64 {
     load(&key).await
 }
 
@@ -68,19 +76,24 @@ fn caller(cache: impl Subject<u64>) -> Caller {
 }
 
 pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
-    let (single, parallel) = (one_thread()?, all_cores()?);
+    let single = one_thread()?;
+    let parallel = Builder::new_multi_thread()
+        .worker_threads(2)
+        .enable_all()
+        .build()?;
     let inline = subject!(|key: &u64| ours_inline(*key));
     let synchronous = subject!(|key: &u64| async { ours_synchronous(*key) });
     let cached_synchronous = subject!(|key: &u64| async { by_key_synchronous(*key) });
     let contenders = [
         (OURS, caller(subject!(|key: &u64| ours(*key)))),
+        (ORIGIN, caller(subject!(|key: &u64| ours_with_origin(*key)))),
+        ("foyer", caller(Foyer::new(CAPACITY))),
         ("moka", caller(Moka::new(CAPACITY))),
         (INLINE, caller(inline)),
         (CACHED, caller(subject!(|key: &u64| by_key(*key)))),
         (SYNCHRONOUS, caller(synchronous)),
         (CACHED_SYNCHRONOUS, caller(cached_synchronous)),
         ("quick_cache", caller(QuickCache::new(CAPACITY))),
-        ("foyer", caller(Foyer::new(CAPACITY))),
     ];
     let mut unused_key = CAPACITY as u64;
     for (_, caller) in &contenders {
@@ -98,34 +111,33 @@ pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
             ensure!(loads() - loads_before == misses, "{name} skipped a load");
             Ok(elapsed.as_nanos() as f64 / MISSES_PER_TASK as f64)
         };
-        Ok([time(&single, 1)?, time(&parallel, cores())?])
+        Ok([time(&single, 1)?, time(&parallel, 2)?])
     })?;
-    let columns = ["1 thread".to_owned(), format!("{} threads", cores())];
     let rows = contenders.iter().zip(&results);
     report.table(
         "Nanoseconds per miss on each thread",
-        &row("cache", &columns),
+        &row("cache", ["1 thread", "2 threads"]),
         &Vec::from_iter(rows.map(|((name, _), cells)| row(name, cells))),
     );
     let time = |name: &str, column: usize| {
         let place = contenders.iter().position(|contender| contender.0 == name);
-        results[place.expect("it is a contender")][column].median()
+        &results[place.expect("it is a contender")][column]
     };
-    report.ratio(
-        "The time of a miss, against foyer",
-        time(OURS, 0) / time("foyer", 0),
+    report.target(
+        "Misses a second, 2 threads against 1",
+        2.0 * time(OURS, 0).over(time(OURS, 1)).median(),
+        Target::AtLeast(1.4),
     );
-    report.ratio(
-        "The time of an `inline` miss, against cached by key",
-        time(INLINE, 0) / time(CACHED, 0),
-    );
-    report.ratio(
-        "The time of a synchronous miss, against cached by key",
-        time(SYNCHRONOUS, 0) / time(CACHED_SYNCHRONOUS, 0),
-    );
-    for (column, threads) in columns.iter().enumerate() {
-        let measure = format!("Misses a second, {threads}, against moka");
-        report.ratio(&measure, time("moka", column) / time(OURS, column));
+    for (miss, ours, peer, most) in [
+        ("a miss in a task", OURS, "foyer", 1.75),
+        ("a miss in a task with an `Origin`", ORIGIN, "foyer", 1.75),
+        ("an `inline` miss", INLINE, CACHED, 3.0),
+    ] {
+        report.target(
+            &format!("The time of {miss}, against {peer}"),
+            time(ours, 0).over(time(peer, 0)).median(),
+            Target::AtMost(most),
+        );
     }
     Ok(())
 }

@@ -1,6 +1,5 @@
 //! One module for each section of the report.
 
-pub mod allocations;
 pub mod calls;
 pub mod dependencies;
 pub mod hit_ratio;
@@ -10,7 +9,6 @@ pub mod misses;
 pub mod options;
 pub mod rebuild;
 pub mod redis;
-pub mod release;
 pub mod sizes;
 pub mod stalls;
 pub mod waiters;

@@ -9,14 +9,15 @@ use stampede_cached::stampede_cached;
 
 use crate::child;
 use crate::hit_timer::{HitTimer, Workloads};
+use crate::keys::numbers;
 use crate::report::{Report, row};
 use crate::sample::{interleave, one_thread};
 use crate::subjects::{origin, subject};
 
 const OPTIONS: [&str; 4] = ["xfetch", "distributed", "tags", "metrics"];
 /// Each process fills its caches anew, which takes seconds.
-const MAX_ROUNDS: usize = 5;
-const TURNS: usize = 8;
+const MAX_ROUNDS: usize = 3;
+const TURNS: usize = 6;
 
 #[stampede_cached(ttl = "1h")]
 async fn plain(key: u64) -> u64 {
@@ -54,7 +55,7 @@ pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
 
 /// The time of a hit as a multiple of a plain one's, on a hot key and on Zipf.
 pub fn measure(option: &str, redis_url: &str) -> Result<Vec<f64>> {
-    let (runtime, workloads) = (one_thread()?, Workloads::new());
+    let (runtime, workloads) = (one_thread()?, Workloads::new(numbers));
     let without = &subject!(|key: &u64| plain(*key));
     without.fill(&runtime, &workloads.every_key);
     if option == "distributed" {

@@ -62,11 +62,6 @@ pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
         &row("attribute", columns),
         &Vec::from_iter(rows.map(|(program, cells)| row(program.name, cells))),
     );
-    for (column, kind) in columns.iter().enumerate() {
-        let share = results[0][column].median() / results[1][column].median();
-        let measure = format!("The time to rebuild {kind}, against cached");
-        report.ratio(&measure, share);
-    }
     Ok(())
 }
 

@@ -9,7 +9,7 @@ use redis::AsyncCommands;
 use stampede_cached::{Config, stampede_cached};
 use tokio::runtime::{Builder, Runtime};
 
-use crate::report::{Report, row};
+use crate::report::{Report, Target, row};
 use crate::sample::{all_cores, interleave};
 use crate::subjects::{OURS, loads, origin};
 
@@ -107,8 +107,11 @@ pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
         &row("operation", COSTS),
         &[load, hit, invalidation, get],
     );
-    let share = results[0][0].median() / results[1][0].median();
-    report.ratio("Redis hits a second, against a raw GET", share);
+    report.target(
+        "Redis hits a second, against a raw GET",
+        results[0][0].over(&results[1][0]).median(),
+        Target::AtLeast(0.5),
+    );
     Ok(())
 }
 

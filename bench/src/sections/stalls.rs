@@ -18,7 +18,7 @@ use crate::sample::one_thread;
 use crate::subjects::TTL;
 
 const ENTRIES: u64 = 3_000_000;
-const TAGS: u64 = 2_000_000;
+const TAGS: u64 = 1_000_000;
 const PATIENCE: Duration = Duration::from_secs(120);
 
 /// The count of a value's references shows how many the cache has yet to free.
@@ -52,9 +52,6 @@ pub fn run(report: &mut Report) -> Result<()> {
         &row("measure", sizes.map(count)),
         &rows,
     );
-    let longest = many[0].max(many[2]).max(many[4]);
-    let measure = "The longest call at 3,000,000 entries, against filling a `HashMap`";
-    report.ratio(measure, longest / many[6]);
 
     let sizes = [TAGS / 10, TAGS];
     let [few, many] = sizes.map(|size| child::measure::<3>(&["tags", &size.to_string()]));

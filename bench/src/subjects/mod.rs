@@ -1,10 +1,9 @@
 //! The caches under test, each behind the same call.
 
-pub mod maps;
 pub mod peers;
 
 use std::future::poll_fn;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::task::Poll;
 use std::time::Duration;
 
@@ -35,11 +34,22 @@ macro_rules! subject {
 }
 pub(crate) use subject;
 
-static LOADS: AtomicU64 = AtomicU64::new(0);
+#[repr(align(128))]
+struct Count(AtomicU64);
+
+/// One for each thread, or nearly, so that counting a miss does not slow another thread's.
+static LOADS: [Count; 64] = [const { Count(AtomicU64::new(0)) }; 64];
+
+thread_local! {
+    static OWN_LOADS: &'static Count = {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        &LOADS[THREADS.fetch_add(1, Ordering::Relaxed) % LOADS.len()]
+    };
+}
 
 /// The body of every cached function.
 pub fn origin<K: Key + ?Sized>(key: &K) -> u64 {
-    LOADS.fetch_add(1, Ordering::Relaxed);
+    OWN_LOADS.with(|count| count.0.fetch_add(1, Ordering::Relaxed));
     key.value()
 }
 
@@ -59,5 +69,8 @@ pub async fn load<K: Key + ?Sized>(key: &K) -> u64 {
 /// How often [`origin`] has run. It shows that the hits that were timed were hits, and the misses
 /// misses.
 pub fn loads() -> u64 {
-    LOADS.load(Ordering::Relaxed)
+    LOADS
+        .iter()
+        .map(|count| count.0.load(Ordering::Relaxed))
+        .sum()
 }
