@@ -60,6 +60,10 @@ impl<T: Default> Striped<T> {
         &stripe.get_or_init(Box::default).0
     }
 
+    pub(crate) fn stripes(&self) -> usize {
+        self.0.len()
+    }
+
     pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {
         self.0.iter().filter_map(|line| Some(&line.get()?.0))
     }

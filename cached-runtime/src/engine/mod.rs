@@ -29,6 +29,7 @@ mod lag;
 mod limits;
 mod miss;
 mod most_missed;
+mod reference;
 mod removed;
 mod steering;
 mod sweep;
@@ -48,6 +49,7 @@ pub(crate) use lag::is_just_invalidated;
 pub(crate) use miss::{
     Front, Ids, Item, Loaded, Loader, Mode, Output, RunBody, Runner, Served, Waiter, Warming,
 };
+pub(crate) use reference::EngineRef;
 pub(crate) use track::depend_on;
 
 use crate::base::clock::Time;
@@ -67,8 +69,6 @@ use most_missed::MostMissed;
 use steering::Steering;
 
 /// The cache of one function.
-// In this order, so that what each load writes shares no cache line with what loads or hits only read.
-#[repr(C)]
 pub(crate) struct Engine {
     abandoned: AbandonedLoads,
     merging: MergeQueue,

@@ -1,4 +1,4 @@
-//! The counts of everything but hits, which each thread keeps for itself.
+//! The counts of everything but hits, which the store counts.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
@@ -9,7 +9,7 @@ use super::distinct::DistinctKeys;
 use super::series::{Metric, Series};
 use super::{Cause, LoadResult, Removal, Removals, Stats};
 use crate::base::clock::Time;
-use crate::base::{Source, Striped};
+use crate::base::{Source, Striped, striped};
 
 #[derive(Default)]
 pub(crate) struct Count(AtomicU64);
@@ -27,11 +27,6 @@ impl Count {
         self.0.fetch_add(1, Relaxed) == 0
     }
 
-    #[inline]
-    pub(crate) fn subtract(&self, amount: u64) {
-        self.0.fetch_sub(amount, Relaxed);
-    }
-
     pub(crate) fn get(&self) -> u64 {
         self.0.load(Relaxed)
     }
@@ -41,19 +36,28 @@ impl Count {
 #[cfg(feature = "export")]
 pub(crate) use cached_redis::ERRORS as REDIS_ERRORS;
 
-// What every miss writes comes first, so that it takes few cache lines.
+/// What every miss writes. Each thread has its own.
 #[derive(Default)]
-#[repr(C)]
-pub(crate) struct Counters {
-    pub(crate) waiters: Count,
+struct Frequent {
+    waits_begun: Count,
+    waits_ended: Count,
     misses: Count,
-    loads: Count,
-    /// In microseconds.
-    last_load_time: AtomicU64,
-    /// The keys of each load but its first.
-    further_keys: Count,
     late_hits: Count,
     late_stale: Count,
+    loads: Count,
+    /// The keys of each load but its first.
+    further_keys: Count,
+    /// By [`Removal`].
+    removed: [Count; 8],
+    #[cfg(feature = "export")]
+    ended_loads: [[Count; LoadResult::ALL.len()]; Cause::ALL.len()],
+}
+
+#[derive(Default)]
+pub(crate) struct Counters {
+    frequent: Striped<Frequent>,
+    /// In microseconds.
+    last_load_time: AtomicU64,
     load_errors: Count,
     /// In microseconds.
     queue_wait: Count,
@@ -63,8 +67,6 @@ pub(crate) struct Counters {
     pub(crate) unstorable: Count,
     pub(crate) clashes: super::clashes::Clashes,
     pub(crate) widened: Count,
-    /// By [`Removal`].
-    removed: Striped<[Count; 8]>,
     /// Of the calls that missed memory, as the first call for each key does.
     pub(crate) distinct_keys: DistinctKeys,
     name: Arc<str>,
@@ -74,8 +76,6 @@ pub(crate) struct Counters {
     /// What the metrics have been told so far.
     #[cfg(feature = "export")]
     pub(crate) exported: parking_lot::Mutex<Vec<u64>>,
-    #[cfg(feature = "export")]
-    ended_loads: [[Count; LoadResult::ALL.len()]; Cause::ALL.len()],
     /// The histograms of load times and of waits. They are kept, since making one allocates.
     #[cfg(feature = "export")]
     histograms: std::sync::OnceLock<Box<[Series; 2]>>,
@@ -89,13 +89,28 @@ impl Counters {
         }
     }
 
+    fn sum(&self, count: impl Fn(&Frequent) -> &Count) -> u64 {
+        self.frequent.iter().map(|it| count(it).get()).sum()
+    }
+
+    #[inline]
+    pub(crate) fn begin_wait(&self) {
+        striped::increment(&self.frequent.own().waits_begun.0);
+    }
+
+    #[inline]
+    pub(crate) fn end_wait(&self) {
+        self.frequent.own().waits_ended.add(1);
+    }
+
     /// Counts a call that was not served on the hit path, by the source of its value if it got one.
     #[inline]
     pub(crate) fn count_request(&self, source: Option<Source>) {
+        let own = self.frequent.own();
         let count = match source {
-            Some(Source::Memory | Source::Redis) => &self.late_hits,
-            Some(Source::Stale) => &self.late_stale,
-            _ => &self.misses,
+            Some(Source::Memory | Source::Redis) => &own.late_hits,
+            Some(Source::Stale) => &own.late_stale,
+            _ => &own.misses,
         };
         count.add(1);
     }
@@ -114,13 +129,13 @@ impl Counters {
     }
 
     #[cfg(feature = "export")]
-    pub(crate) fn ended_loads(&self, cause: Cause, result: LoadResult) -> &Count {
-        &self.ended_loads[cause as usize][result as usize]
+    pub(crate) fn ended_loads(&self, cause: Cause, result: LoadResult) -> u64 {
+        self.sum(|it| &it.ended_loads[cause as usize][result as usize])
     }
 
     #[inline]
     pub(crate) fn count_removed(&self, cause: Removal, values: usize) {
-        self.removed.own()[cause as usize].add(values as u64);
+        self.frequent.own().removed[cause as usize].add(values as u64);
     }
 
     pub(crate) fn record_queue_wait(&self, wait: Duration) {
@@ -129,8 +144,9 @@ impl Counters {
 
     #[inline]
     pub(crate) fn count_load(&self, keys: usize) {
-        self.further_keys.add(keys.saturating_sub(1) as u64);
-        self.loads.add(1);
+        let own = self.frequent.own();
+        own.further_keys.add(keys.saturating_sub(1) as u64);
+        own.loads.add(1);
     }
 
     #[inline]
@@ -149,20 +165,21 @@ impl Counters {
     }
 
     pub(crate) fn stats(&self) -> Stats {
-        let loads = self.loads.get();
+        let loads = self.sum(|it| &it.loads);
+        let begun = self.sum(|it| &it.waits_begun);
         let mut removed = Removals::default();
-        for counts in self.removed.iter() {
-            removed.add(counts.each_ref().map(Count::get));
+        for counts in self.frequent.iter() {
+            removed.add(counts.removed.each_ref().map(Count::get));
         }
         Stats {
             evictions: removed.evicted,
             removed,
-            hits: self.late_hits.get(),
-            misses: self.misses.get(),
-            stale_served: self.late_stale.get(),
+            hits: self.sum(|it| &it.late_hits),
+            misses: self.sum(|it| &it.misses),
+            stale_served: self.sum(|it| &it.late_stale),
             loads,
             load_errors: self.load_errors.get(),
-            loaded_keys: loads + self.further_keys.get(),
+            loaded_keys: loads + self.sum(|it| &it.further_keys),
             dropped_loads: self.dropped_loads.get(),
             queue_wait: Duration::from_micros(self.queue_wait.get()),
             coalesced: self.coalesced.get(),
@@ -170,7 +187,7 @@ impl Counters {
             unstorable: self.unstorable.get(),
             widened: self.widened.get(),
             distinct_keys: self.distinct_keys.estimate(),
-            waiters: self.waiters.get() as usize,
+            waiters: begun.saturating_sub(self.sum(|it| &it.waits_ended)) as usize,
             ..Stats::default()
         }
     }
@@ -196,7 +213,10 @@ impl LoadRecord<'_> {
         self.result = result;
         if result == LoadResult::Ok {
             let micros = self.stop().as_micros() as u64;
-            self.counters.last_load_time.store(micros, Relaxed);
+            // Loads that are quick enough to meet at this cache line hardly differ.
+            if micros.abs_diff(self.counters.last_load_time.load(Relaxed)) > 10 {
+                self.counters.last_load_time.store(micros, Relaxed);
+            }
         }
     }
 }
@@ -211,7 +231,7 @@ impl Drop for LoadRecord<'_> {
         tracing::trace!(function = &**name, ?cause, ?result, ?took, "load ended");
         #[cfg(feature = "export")]
         {
-            self.counters.ended_loads(cause, result).add(1);
+            self.counters.frequent.own().ended_loads[cause as usize][result as usize].add(1);
             self.counters.histograms()[0].record(took.as_secs_f64());
         }
     }

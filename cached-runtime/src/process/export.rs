@@ -114,7 +114,7 @@ impl Round {
             };
             for result in LoadResult::ALL {
                 let labels = [("cause", cause.name()), ("result", result.name())];
-                let total = engine.counters.ended_loads(cause, result).get();
+                let total = engine.counters.ended_loads(cause, result);
                 count_if(is_expected, Metric::Loads, &labels, total);
             }
         }

@@ -8,10 +8,11 @@ use smallvec::SmallVec;
 use super::eviction::Eviction;
 use super::{Contents, Shard, Store, Weight, hot};
 use crate::base::key::Key;
-use crate::base::sync::{RwLockWriteGuard, lock_eagerly};
+use crate::base::sync::RwLockWriteGuard;
 use crate::model::{Entry, Meta};
 
-/// One shard under its lock. After a change to its entries, end with [`Self::release`].
+/// One shard under its lock. A change to its entries must end with [`Self::release`], or what it
+/// has evicted stays in the shards.
 pub(crate) struct Locked<'a, S> {
     /// Before `removed`, so that the lock is released before any value is dropped.
     contents: RwLockWriteGuard<'a, Contents<S>>,
@@ -35,10 +36,18 @@ pub(crate) struct Removed {
     garbage: Vec<Entry>,
 }
 
-/// Where the policy has this very entry. It has none for one that it has evicted.
-fn slot_of(entry: &Entry, eviction: &Eviction<Entry>) -> Option<u32> {
-    let slot = entry.meta().usage.slot.load(Relaxed);
-    eviction.get(slot)?.is(entry).then_some(slot)
+impl<S> Store<S> {
+    /// Where the policy has this very entry. It has no place for one that it has evicted.
+    fn slot_of(&self, entry: &Entry, eviction: &mut Eviction<Entry>) -> Option<u32> {
+        let find = |eviction: &Eviction<Entry>| {
+            let slot = entry.meta().usage.slot.load(Relaxed);
+            eviction.get(slot)?.is(entry).then_some(slot)
+        };
+        find(eviction).or_else(|| {
+            self.arrivals.admit_all(eviction);
+            find(eviction)
+        })
+    }
 }
 
 impl<'a, S: Default> Locked<'a, S> {
@@ -80,22 +89,26 @@ impl<'a, S: Default> Locked<'a, S> {
         let fits = weight.units <= store.capacity.units;
         if fits {
             self.link(hash, entry.clone());
+            if old.is_none() && store.arrivals.put_off(entry, hash, weight) {
+                return;
+            }
         }
-        let mut eviction = lock_eagerly(&store.writers.eviction);
+        let mut eviction = store.arrivals.lock(&store.writers.eviction);
         // The policy's reference to the old entry is not the last, since `old` is another.
-        match (old.as_ref().and_then(|old| slot_of(old, &eviction)), fits) {
+        match (
+            old.as_ref()
+                .and_then(|old| store.slot_of(old, &mut eviction)),
+            fits,
+        ) {
             (Some(slot), true) => drop(eviction.replace(slot, entry.clone(), weight)),
             (Some(slot), false) => drop(eviction.remove(slot, hash)),
             (None, true) => eviction.insert(entry.clone(), hash, weight),
             (None, false) => {}
         }
-        self.removed.lacked_bytes |= eviction.lacks_bytes();
-        let victims = std::iter::from_fn(|| eviction.evict(|it| store.hash(&it.meta().key)));
-        self.removed.evicted.extend(victims);
-        // Only when it changes, since every hit reads this cache line.
-        if store.tick.load(Relaxed) != eviction.now().0 {
-            store.tick.store(eviction.now().0, Relaxed);
-        }
+        let is_full = self.make_room(&mut eviction);
+        store
+            .arrivals
+            .fit_to(if is_full { eviction.len() } else { 0 });
         let earlier = std::mem::replace(&mut self.removed.replaced, old);
         self.removed.garbage.extend(earlier);
     }
@@ -137,12 +150,26 @@ impl<'a, S: Default> Locked<'a, S> {
         let Some(entry) = self.unlink(hash, is_it) else {
             return;
         };
-        let mut eviction = lock_eagerly(&self.store.writers.eviction);
-        match slot_of(&entry, &eviction) {
+        let mut eviction = self.store.arrivals.lock(&self.store.writers.eviction);
+        match self.store.slot_of(&entry, &mut eviction) {
             Some(slot) => self.removed.deleted.push(eviction.remove(slot, hash)),
             // Another thread is evicting it, and counts it.
             None => self.removed.garbage.push(entry),
         }
+        self.make_room(&mut eviction);
+    }
+
+    /// Evicts until all fits, and says whether it had to.
+    fn make_room(&mut self, eviction: &mut Eviction<Entry>) -> bool {
+        let (store, before) = (self.store, eviction.len());
+        self.removed.lacked_bytes |= eviction.lacks_bytes();
+        let victims = std::iter::from_fn(|| eviction.evict(|it| store.hash(&it.meta().key)));
+        self.removed.evicted.extend(victims);
+        // Only when it changes, since every hit reads this cache line.
+        if store.tick.load(Relaxed) != eviction.now().0 {
+            store.tick.store(eviction.now().0, Relaxed);
+        }
+        eviction.len() < before
     }
 
     fn link(&mut self, hash: u64, entry: Entry) {

@@ -4,11 +4,13 @@
 //! |---|---|---|
 //! | A shard | Finds the entries of some keys, and holds the owner's state for those keys. | Its own, which readers share. |
 //! | [`eviction`] | Knows all entries, and chooses which one leaves. | One for the store. It is taken after a shard's, and never by a reader. |
+//! | [`arrivals`] | Lets busy writers take that lock once for many entries. | One for each thread. |
 //! | [`hot`] | Each thread's shortcuts to the entries that it reads most, so that threads do not meet at the shard of a hot key. | Never waited for. |
 //!
 //! No user code runs under a lock that anyone waits for. A value is cloned once its shard has been
 //! released, and what a write removes is handed to the caller to drop.
 
+mod arrivals;
 mod eviction;
 mod hot;
 mod locked;
@@ -21,6 +23,7 @@ use std::sync::atomic::{AtomicBool, AtomicU16};
 use foldhash::fast::SeedableRandomState;
 use hashbrown::HashTable;
 
+use arrivals::Arrivals;
 pub(crate) use eviction::Weight;
 use eviction::{Eviction, Resident};
 pub(crate) use locked::{Locked, Removed};
@@ -52,6 +55,7 @@ pub(crate) struct Store<S> {
     /// A shortcut was in use when its entry left, so it still holds the value.
     has_dead_shortcuts: AtomicBool,
     has_cleared: AtomicBool,
+    arrivals: Arrivals,
     writers: Box<Writers>,
 }
 
@@ -102,6 +106,7 @@ impl<S: Default> Store<S> {
             has_shortcuts: AtomicBool::new(false),
             has_dead_shortcuts: AtomicBool::new(false),
             has_cleared: AtomicBool::new(false),
+            arrivals: Arrivals::default(),
             writers: Box::new(Writers {
                 eviction: Mutex::new(Eviction::new(capacity)),
                 cleared: Mutex::default(),
@@ -161,7 +166,8 @@ impl<S: Default> Store<S> {
         }
         let shortcuts = self.remove_shortcuts();
         let empty = Eviction::new(self.capacity);
-        let eviction = std::mem::replace(&mut *self.writers.eviction.lock(), empty);
+        let mut eviction = std::mem::replace(&mut *self.writers.eviction.lock(), empty);
+        self.arrivals.admit_all(&mut eviction);
         let count = eviction.len();
         // The policy goes last, since it drops the newest first. The allocator can then shrink its
         // heap a little at a time.

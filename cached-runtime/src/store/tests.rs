@@ -1,4 +1,6 @@
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::{Entry, Locked, Store, Weight};
 use crate::base::key::{Key, KeyWriter};
@@ -128,7 +130,6 @@ fn hits_are_counted_also_from_threads_that_are_ending() {
 
 #[test]
 fn a_reader_never_goes_back_to_a_value_that_was_replaced() {
-    use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
     let (store, written) = (store(10), AtomicU64::new(0));
     insert(&store, 1, Arc::new(0));
     std::thread::scope(|threads| {
@@ -145,25 +146,61 @@ fn a_reader_never_goes_back_to_a_value_that_was_replaced() {
     });
 }
 
+/// Has it treat writers as it does once two have met.
+fn make_contended(store: &Store<()>) {
+    let policy = store.writers.eviction.lock();
+    std::thread::scope(|threads| {
+        threads.spawn(|| insert(store, 0, Arc::new(0)));
+        while !store.arrivals.have_writers_met.load(Relaxed) {
+            std::thread::yield_now();
+        }
+        drop(policy);
+    });
+}
+
+#[test]
+fn entries_that_the_policy_has_yet_to_hear_of_are_served_removed_and_bounded() {
+    let (store, value) = (store(20_000), Arc::new(7));
+    make_contended(&store);
+    let mut most = 0;
+    for id in 0..30_001 {
+        insert(&store, id, value.clone());
+        assert_eq!(read(&store, id), Some(7));
+        most = most.max(Arc::strong_count(&value) - 1);
+    }
+    assert!((20_001..=20_000 + 20_000 / 64).contains(&most), "{most}");
+    let last = Arc::new(8);
+    std::thread::scope(|threads| _ = threads.spawn(|| insert(&store, 40_000, last.clone())));
+    remove(&store, 40_000);
+    assert_eq!((read(&store, 40_000), Arc::strong_count(&last)), (None, 1));
+    (50_000..50_005).for_each(|id| insert(&store, id, value.clone()));
+    store.clear(|_| ());
+    collect_until(&store, || Arc::strong_count(&value) == 1);
+}
+
 #[test]
 fn the_shards_and_the_policy_agree_after_writers_have_raced() {
-    let store = store(64);
-    let churn = |thread: u64| {
-        for step in 0..20_000 {
-            let id = (step * 7 + thread) % 100;
-            insert(&store, id, Arc::new(id));
-            assert!(read(&store, 99 - id).is_none_or(|value| value == 99 - id));
-            match step % 1000 {
-                0 => _ = store.clear(|_| ()),
-                n if n % 5 == 0 => remove(&store, step % 100),
-                _ => {}
+    for (capacity, keys, clears) in [(64, 100, 1000), (2000, 3000, 15_000)] {
+        let store = store(capacity);
+        let churn = |thread: u64| {
+            for step in 1..20_000 {
+                let (id, other) = ((step * 7 + thread) % keys, step % keys);
+                insert(&store, id, Arc::new(id));
+                assert!(read(&store, other).is_none_or(|value| value == other));
+                if step % clears == 0 {
+                    store.clear(|_| ());
+                } else if step % 50 == 0 {
+                    remove(&store, id);
+                }
             }
-        }
-    };
-    std::thread::scope(|threads| (0..4).for_each(|nth| _ = threads.spawn(move || churn(nth))));
-    let found = (0..100).filter_map(|id| read(&store, id)).count();
-    assert!((1..=64).contains(&found), "{found}");
-    assert_eq!(store.size().entries, found);
+        };
+        make_contended(&store);
+        std::thread::scope(|threads| (0..4).for_each(|nth| _ = threads.spawn(move || churn(nth))));
+        let found = (0..keys).filter_map(|id| read(&store, id)).count();
+        assert!((1..=capacity + capacity / 64).contains(&found), "{found}");
+        store.arrivals.admit_all(&mut store.writers.eviction.lock());
+        assert_eq!(store.size().entries, found);
+    }
 }
 
 #[test]

@@ -219,7 +219,7 @@ where
 
     /// Starts the refreshes that hits call for, and waits for what memory did not have.
     fn begin(&mut self, mode: &Mode) -> Waiter {
-        let engine = self.handle.engine().clone();
+        let engine = self.handle.engine_ref();
         let mut wanted = match mode {
             Mode::Get => std::mem::take(&mut self.miss().wanted),
             _ => (0..self.keyed.ids().len())
@@ -232,7 +232,7 @@ where
             .filter_map(|&(item, hit)| Some((item, behind(hit)?)));
         engine.refresh_behind(&hits.collect::<Vec<_>>(), self);
         wanted.retain(|(_, hit)| behind(*hit).is_none());
-        Waiter::new(&engine, mode.clone(), wanted)
+        Waiter::new(engine, mode.clone(), wanted)
     }
 
     fn poll_served(&mut self, mode: &Mode, cx: &mut Context<'_>) -> Poll<Vec<(usize, Served)>> {

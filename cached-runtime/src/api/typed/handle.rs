@@ -1,7 +1,8 @@
 use std::ops::Deref;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
-use crate::engine::Engine;
+use crate::base::Striped;
+use crate::engine::{Engine, EngineRef};
 use crate::model::spec::Spec;
 use crate::process::Process;
 
@@ -9,6 +10,8 @@ use crate::process::Process;
 #[derive(Clone)]
 pub struct EngineHandle {
     global: Arc<Engine>,
+    /// Each thread's reference to `global`.
+    references: Arc<Striped<OnceLock<EngineRef>>>,
     #[cfg(feature = "testing")]
     isolated: Arc<crate::process::testing::Engines>,
 }
@@ -17,6 +20,7 @@ impl EngineHandle {
     pub(crate) fn new(spec: Spec) -> Self {
         Self {
             global: Process::global().add_engine(Arc::new(spec)),
+            references: Arc::default(),
             #[cfg(feature = "testing")]
             isolated: Arc::default(),
         }
@@ -24,6 +28,16 @@ impl EngineHandle {
 
     pub(crate) fn spec(&self) -> &Arc<Spec> {
         &self.global.spec
+    }
+
+    /// The engine, for a miss to keep.
+    pub(crate) fn engine_ref(&self) -> EngineRef {
+        #[cfg(feature = "testing")]
+        if let Some(isolated) = self.isolated.current(self.spec()) {
+            return EngineRef::new(isolated);
+        }
+        let new = || EngineRef::new(self.global.clone());
+        self.references.own().get_or_init(new).clone()
     }
 
     #[cfg(not(feature = "testing"))]

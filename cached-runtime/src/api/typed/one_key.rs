@@ -83,7 +83,7 @@ impl<'a> OneKey<'a> {
             return false;
         }
         let front = &mut Lent::new(self.handle, &self.key, &mut miss.kept, parts);
-        (self.handle.engine()).refresh_behind(&[(0, hit)], front);
+        (self.handle.engine_ref()).refresh_behind(&[(0, hit)], front);
         true
     }
 
@@ -111,7 +111,7 @@ impl<'a> OneKey<'a> {
     ) -> Poll<Served> {
         let miss = &mut **self.miss.get_or_insert_default();
         let front = &mut Lent::new(self.handle, &self.key, &mut miss.kept, parts);
-        let new = || Waiter::new(&self.handle.engine(), mode.clone(), [(0, miss.hit)]);
+        let new = || Waiter::new(self.handle.engine_ref(), mode.clone(), [(0, miss.hit)]);
         let answers = Waiter::poll_in(&mut miss.waiter, new, front, cx);
         answers.map(|mut answers| answers.remove(0).1)
     }

@@ -11,13 +11,13 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
-use crate::base::Signal;
 use crate::base::clock::{self, Time};
 use crate::base::sync::{Mutex, MutexGuard};
+use crate::base::{Signal, Striped};
 
 /// This many are always allowed.
 const FLOOR: usize = 16;
@@ -29,7 +29,10 @@ pub(crate) type Rank = (bool, Reverse<(Time, u64)>);
 
 #[derive(Default)]
 pub(crate) struct AbandonedLoads {
-    awaited: AtomicUsize,
+    /// A load may end on another thread than it began on, so only the sum means anything.
+    awaited: Striped<AtomicIsize>,
+    /// There are abandoned loads. Only then is `most_awaited` kept.
+    has_loads: AtomicBool,
     most_awaited: AtomicUsize,
     /// Many functions never have one.
     state: OnceLock<Box<Mutex<State>>>,
@@ -52,18 +55,23 @@ impl AbandonedLoads {
         self.state.get_or_init(Box::default).lock()
     }
 
+    fn awaited(&self) -> usize {
+        let sum: isize = self.awaited.iter().map(|part| part.load(Relaxed)).sum();
+        sum.try_into().unwrap_or(0)
+    }
+
     /// Callers await one more load.
     #[inline]
     pub(crate) fn add_awaited(&self) {
-        let awaited = self.awaited.fetch_add(1, Relaxed) + 1;
-        if awaited > self.most_awaited.load(Relaxed) {
-            self.most_awaited.fetch_max(awaited, Relaxed);
+        self.awaited.own().fetch_add(1, Relaxed);
+        if self.has_loads.load(Relaxed) {
+            self.most_awaited.fetch_max(self.awaited(), Relaxed);
         }
     }
 
     #[inline]
     pub(crate) fn remove_awaited(&self) {
-        self.awaited.fetch_sub(1, Relaxed);
+        self.awaited.own().fetch_sub(1, Relaxed);
     }
 
     /// Adds a load that still counts as awaited. That may shed one, whose signal is then raised.
@@ -75,7 +83,8 @@ impl AbandonedLoads {
     ) -> Rank {
         let mut state = self.state();
         if state.loads.is_empty() {
-            self.most_awaited.store(self.awaited.load(Relaxed), Relaxed);
+            self.most_awaited.store(self.awaited(), Relaxed);
+            self.has_loads.store(true, Relaxed);
         }
         state.serial += 1;
         let rank = (had_several_callers, Reverse((opened, state.serial)));
@@ -116,6 +125,7 @@ impl AbandonedLoads {
         let mut state = self.state();
         if state.loads.remove(&rank).is_some() {
             state.room = state.room.saturating_sub(1);
+            self.has_loads.store(!state.loads.is_empty(), Relaxed);
         }
     }
 }

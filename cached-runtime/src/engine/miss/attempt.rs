@@ -11,7 +11,7 @@ use super::lookup::Effect;
 use crate::base::Source;
 use crate::base::policy::FIRST_BACKOFF;
 use crate::base::sync::{sleep, unless};
-use crate::engine::Engine;
+use crate::engine::EngineRef;
 use crate::engine::flight::{Ending, Failure, Flight};
 use crate::engine::values::Measured;
 use crate::model::{Cause, Entry};
@@ -21,7 +21,7 @@ pub(super) type Attempts = SmallVec<[Attempt; 1]>;
 
 /// If it is dropped before its flight ends, the flight's callers ask again.
 pub(super) struct Attempt {
-    pub(super) engine: Arc<Engine>,
+    pub(super) engine: EngineRef,
     pub(super) flight: Arc<Flight>,
     pub(super) item: Item,
     pub(super) next: Step,
@@ -52,7 +52,7 @@ pub(super) enum Outcome {
 
 impl Attempt {
     #[inline]
-    pub(super) fn new(engine: Arc<Engine>, flight: Arc<Flight>, item: Item) -> Self {
+    pub(super) fn new(engine: EngineRef, flight: Arc<Flight>, item: Item) -> Self {
         Self {
             engine,
             flight,

@@ -22,7 +22,7 @@ use crate::base::clock::{self, Time};
 use crate::base::key::Key;
 use crate::base::policy::OnTimeout;
 use crate::base::sync::{sleep, spawn_chore, unless};
-use crate::engine::Engine;
+use crate::engine::EngineRef;
 use crate::engine::flight::{BodyKind, Demand, RunningBody};
 use crate::engine::limits::{ExtraLoad, Permit, Priority};
 use crate::model::Cause;
@@ -47,7 +47,7 @@ pub(super) struct Driver {
     phase: Phase,
     /// Those that the phase does not hold.
     attempts: Attempts,
-    engine: Arc<Engine>,
+    engine: EngineRef,
     permit: Option<Permit>,
     standing: Standing,
     watch: Option<Box<Watch>>,

@@ -9,7 +9,7 @@ use super::driver::{Driver, Role};
 use super::front::{Front, Item, Loader, Runner};
 use crate::base::sync::spawn;
 use crate::engine::flight::Flight;
-use crate::engine::{Engine, Hit};
+use crate::engine::{EngineRef, Hit};
 use crate::model::Cause;
 
 /// A driver in a task of its own. The body is dropped before its flights are given up.
@@ -34,10 +34,10 @@ impl Hit {
     }
 }
 
-impl Engine {
+impl EngineRef {
     /// The attempt of a flight that was opened for this item of a call.
     #[inline]
-    pub(super) fn attempt(self: &Arc<Self>, flight: Arc<Flight>, place: usize) -> Attempt {
+    pub(super) fn attempt(&self, flight: Arc<Flight>, place: usize) -> Attempt {
         Attempt::new(self.clone(), flight, Item::at(place))
     }
 
@@ -92,7 +92,7 @@ impl Engine {
 
     /// Starts the background refreshes and checks that the hits on some items call for. An inline caller runs
     /// its own instead.
-    pub(crate) fn refresh_behind(self: &Arc<Self>, hits: &[(usize, Hit)], front: &mut dyn Front) {
+    pub(crate) fn refresh_behind(&self, hits: &[(usize, Hit)], front: &mut dyn Front) {
         let (mut attempts, mut to_verify) = (Attempts::new(), Vec::new());
         for &(item, hit) in hits {
             if hit.refresh == Some(Cause::Verify) {

@@ -22,7 +22,7 @@ use crate::base::clock::{self, Time};
 use crate::base::sync::{Sleep, blocks_rayon_worker, drives_the_tasks_of};
 use crate::base::{Signal, Source};
 use crate::engine::flight::{Flight, Membership, RunningBody};
-use crate::engine::{Engine, Hit};
+use crate::engine::{EngineRef, Hit, bypass};
 use crate::model::spec::AnyError;
 use crate::model::tokens::Moment;
 use crate::model::{Cause, Entry};
@@ -51,7 +51,7 @@ pub(crate) struct Waiter {
     items_left: usize,
     /// The items that were hits, and are only here to run their refreshes inline. In order.
     hits: Vec<usize>,
-    engine: Arc<Engine>,
+    engine: EngineRef,
     mode: Mode,
     /// Raised with a place in `waits`.
     signal: Arc<Signal>,
@@ -95,12 +95,15 @@ impl Waiter {
     /// `items` are those that memory did not answer, each with its hit if the caller is to refresh that.
     #[inline]
     pub(crate) fn new(
-        engine: &Arc<Engine>,
+        engine: EngineRef,
         mode: Mode,
         items: impl IntoIterator<Item = (usize, Option<Hit>)>,
     ) -> Self {
-        let engine = engine.for_call();
-        engine.counters.waiters.add(1);
+        let engine = match bypass::is_active() {
+            true => EngineRef::new(engine.for_call()),
+            false => engine,
+        };
+        engine.counters.begin_wait();
         if engine.spec.policy.merge.is_some() && RunningBody::is_in(engine.address()) {
             engine.merging.note_recursion();
         }
@@ -403,7 +406,7 @@ impl Waiter {
 impl Drop for Waiter {
     fn drop(&mut self) {
         let counters = &self.engine.counters;
-        counters.waiters.subtract(1);
+        counters.end_wait();
         if matches!(self.mode, Mode::Get) {
             (self.hits.len()..self.items_left).for_each(|_| counters.count_request(None));
             counters.record_wait(self.since);
