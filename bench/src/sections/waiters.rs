@@ -98,9 +98,6 @@ pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
         &["cache", "10,000 waiters", "100,000 waiters"],
         &Vec::from_iter(rows.map(|(name, cells)| row(name, cells))),
     );
-    let [few, many] = &results[0];
-    let measure = "The time to release 100,000 waiters, against 10,000";
-    report.ratio(measure, many.median() / few.median());
     Ok(())
 }
 

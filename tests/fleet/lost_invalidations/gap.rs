@@ -83,6 +83,9 @@ async fn a_hundred_thousand_copies_end_evenly_within_a_minute() {
     advance(600 * SECOND).await;
     count_old(db, 1000).await;
     assert_eq!(db.reads(), 200_000, "each is loaded once more");
+    let stats = stampede_cached::stats();
+    let price = stats.iter().find(|it| it.name.ends_with("price")).unwrap();
+    assert_eq!((price.removed.gap, price.removed.expired), (100_000, 0));
 }
 
 #[tokio::test]
