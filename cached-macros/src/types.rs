@@ -113,9 +113,8 @@ pub(crate) fn borrows(ty: &Type) -> bool {
         Type::Reference(reference) => is_temporary(reference),
         Type::Path(path) => has_lifetime(&path.path),
         Type::ImplTrait(TypeImplTrait { bounds, .. }) => {
-            let outlives =
-                |bound| matches!(bound, &TypeParamBound::Lifetime(ref l) if is_static(l));
-            let borrows = |bound| matches!(bound, &TypeParamBound::Trait(ref it) if it.lifetimes.is_none() && has_lifetime(&it.path));
+            let outlives = |bound: &TypeParamBound| matches!(bound, TypeParamBound::Lifetime(l) if is_static(l));
+            let borrows = |bound: &TypeParamBound| matches!(bound, TypeParamBound::Trait(it) if it.lifetimes.is_none() && has_lifetime(&it.path));
             bounds.iter().any(borrows) && !bounds.iter().any(outlives)
         }
         _ => false,

@@ -99,8 +99,10 @@ pub fn catch_up(listener: &Simulated, speaker: &Simulated) {
     });
 }
 
+type Way = fn(u32) -> BoxFuture<'static, Result<(), Error>>;
+
 /// Each way to invalidate a price.
-pub const WAYS: [fn(u32) -> BoxFuture<'static, Result<(), Error>>; 3] = [
+pub const WAYS: [Way; 3] = [
     |id| Box::pin(price_key(id).invalidate()),
     |id| Box::pin(invalidate_tag(row_tag(id))),
     |_| Box::pin(invalidate_function("price")),

@@ -18,9 +18,11 @@ thread_local! {
         const { Cell::new(ManuallyDrop::new(None)) };
 }
 
-/// The caches of one bypass, each with the address of the one that it stands for. `None` once the
-/// bypass is over.
-pub(super) struct Caches(Mutex<Option<Vec<(usize, Arc<Engine>)>>>);
+/// The caches of one bypass. `None` once it is over.
+pub(super) struct Caches(Mutex<Option<Vec<PrivateCopy>>>);
+
+/// The address of an engine, and the bypass's copy of it.
+type PrivateCopy = (usize, Arc<Engine>);
 
 fn replace_current(caches: Option<Arc<Caches>>) -> Option<Arc<Caches>> {
     ManuallyDrop::into_inner(CURRENT.with(|it| it.replace(ManuallyDrop::new(caches))))

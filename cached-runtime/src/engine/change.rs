@@ -172,8 +172,8 @@ impl Engine {
         self.check(&key)?;
         let stored = self.store.lock(&key).get(&key).cloned();
         let held = self
-            .stand_in(stored)
-            .filter(|entry| entry.meta().tags_hold());
+            .usable_old(stored)
+            .filter(|entry| entry.meta().is_valid());
         if held.as_ref().is_some_and(|entry| !rejects(entry)) {
             return Ok(false);
         }

@@ -41,7 +41,7 @@ impl Engine {
         }
         let reading = self.store.read(key)?;
         let (entry, meta) = (reading.entry(), reading.entry().meta());
-        let hit = match meta.is_quiet(now) && self.is_fast(now) {
+        let hit = match meta.is_surely_fresh(now) && self.is_fast(now) {
             true => Hit {
                 source: Source::Memory,
                 born: meta.born(),
@@ -83,7 +83,7 @@ impl Engine {
     /// Decides about a value that may be near its end, by the precise clock.
     #[cold]
     pub(super) fn judge(&self, meta: &Meta) -> Option<Hit> {
-        if !(meta.tags_hold() && self.allows(meta.life())) || self.is_idle(meta) {
+        if !(meta.is_valid() && self.allows(meta.life())) || self.is_idle(meta) {
             return None;
         }
         let (life, now) = (meta.life(), clock::now());

@@ -42,7 +42,7 @@ impl Engine {
         if !self.keeps_invalidated() || is_in_body() {
             return None;
         }
-        if !meta.tags_hold() {
+        if !meta.is_valid() {
             self.mark_invalidated(meta, Removal::Key);
         }
         let now = clock::now();

@@ -32,7 +32,7 @@ impl Engine {
             meta.life().fresh_until(),
             policy.idle_until(|| meta.last_read()),
         );
-        if !meta.tags_hold() {
+        if !meta.is_valid() {
             Some(if meta.tags().hold() {
                 Removal::Dependency
             } else {

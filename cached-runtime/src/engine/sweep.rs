@@ -210,7 +210,7 @@ impl Engine {
         self.sweeper.expect(state.failures.expire(scan.began));
         locked.retain(|meta| {
             let is_useful =
-                self.end_of(meta) > scan.began && (meta.tags_hold() || self.keeps_invalidated());
+                self.end_of(meta) > scan.began && (meta.is_valid() || self.keeps_invalidated());
             if is_useful {
                 scan.kept += 1;
                 scan.last_end = scan.last_end.max(self.watch(meta));

@@ -120,7 +120,7 @@ impl Engine {
         }
     }
 
-    /// The call gave a fallback or a stand-in.
+    /// The call gave a fallback, or an old value after a failure.
     pub(super) fn track_substitute(&self) {
         record(|recording| recording.marks.provisional = 1);
     }

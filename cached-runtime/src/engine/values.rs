@@ -14,11 +14,11 @@ use crate::store::Weight;
 pub(super) struct Measured(pub(super) Entry, pub(super) Weight);
 
 impl Engine {
-    /// `old`, if it may still stand in for a failed or overdue load.
-    pub(super) fn stand_in(&self, old: Option<Entry>) -> Option<Entry> {
+    /// `old`, if it may still be served for a load that fails or is overdue.
+    pub(super) fn usable_old(&self, old: Option<Entry>) -> Option<Entry> {
         old.filter(|old| {
             let life = old.meta().life();
-            self.spec.policy.may_stand_in(life, clock::now()) && self.allows(life)
+            self.spec.policy.is_usable(life, clock::now()) && self.allows(life)
         })
     }
 
@@ -40,7 +40,7 @@ impl Engine {
         let mut end = (self.spec.policy.useful_until(life)).max(life.fresh_until() + linger);
         if self.keeps_invalidated() {
             let until = self.stale_if_invalidated_until(meta);
-            end = if meta.tags_hold() {
+            end = if meta.is_valid() {
                 end.max(until)
             } else {
                 until

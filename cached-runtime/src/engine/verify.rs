@@ -169,7 +169,7 @@ impl Engine {
         let meta = cached.meta();
         // An early end, or a fallback among its parts, shows that it is known to be suspect already.
         let is_trusted = stored.is_some_and(|stored| stored.is(&cached))
-            && meta.tags_hold()
+            && meta.is_valid()
             && meta.life().end == Time::NEVER
             && meta.dependencies().marks().provisional == 0;
         match (is_trusted, body_varies) {

@@ -4,7 +4,7 @@ pub enum Cause {
     Miss,
     Refresh,
     Warm,
-    /// A read drew an early refresh.
+    /// A read started an early refresh.
     Early,
     /// A read was served a stale value.
     Stale,

@@ -202,7 +202,7 @@ pub(crate) trait Session: Send {
     /// After a look: the key under which the tier holds the value, for a [`Notice::Value`].
     fn key_text(&self) -> &str;
 
-    /// An expired value that a look came across, which may stand in for a failed load.
+    /// An expired value that a look came across, which may be served if the load fails.
     fn take_expired(&mut self) -> Option<Entry>;
 
     /// What is left of the one timeout that Redis may cost the callers.
@@ -261,7 +261,7 @@ pub(crate) enum Claim {
 pub(crate) enum OnPeerFailure {
     TakeTurn,
     /// Give up if the load that was awaited fails.
-    StandIn,
+    DoWithout,
     /// Also keep to the fleet's back-off.
     Background,
 }

@@ -88,7 +88,7 @@ impl KeyWriter {
     /// Every argument writes something, so an empty key has had none.
     #[inline(always)]
     fn separate(&mut self) {
-        if self.binary.len() > 0 {
+        if !self.binary.is_empty() {
             self.put(b",");
         }
     }

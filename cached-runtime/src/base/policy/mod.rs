@@ -84,7 +84,7 @@ impl Life {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Freshness {
     Fresh,
-    /// Fresh, and this read drew an early refresh.
+    /// Fresh, and this read is to start an early refresh.
     RefreshEarly,
     Stale,
     Expired,
@@ -93,7 +93,7 @@ pub(crate) enum Freshness {
 /// `-ln(U)` for the smallest `U` that a 53-bit draw gives, rounded up.
 const LONGEST_DRAW: f64 = 37.0;
 
-/// The longest that a value is fresh if it was made from a fallback or a stand-in.
+/// The longest that a value is fresh if it was made from a fallback, or from an old value after a failure.
 pub(crate) const LONGEST_PROVISIONAL: Duration = Duration::from_secs(10);
 
 /// How long such a value is fresh, when it is the last of so many in a row.
@@ -157,7 +157,7 @@ impl Policy {
 
     /// Until the coarse clock shows this time, the value is fresh whatever is drawn.
     #[inline]
-    pub(crate) fn quiet_until(&self, life: Life) -> Time {
+    pub(crate) fn hit_deadline(&self, life: Life) -> Time {
         // Under `idle`, every read has to note its time.
         if self.idle.is_some() {
             return Time::ZERO;
@@ -192,8 +192,8 @@ impl Policy {
         (self.served_until(life)).max(life.fresh_until() + self.stale_if_error)
     }
 
-    /// Whether the value may stand in for a failed or overdue load.
-    pub(crate) fn may_stand_in(&self, life: Life, now: Time) -> bool {
+    /// Whether the value may be served for a load that fails or is overdue.
+    pub(crate) fn is_usable(&self, life: Life, now: Time) -> bool {
         now < self.useful_until(life)
     }
 

@@ -31,7 +31,7 @@ impl Flight {
     pub(in crate::engine) fn old(&self) -> Option<Entry> {
         let old = &self.shared.lock().old;
         let entry = old.entry.as_ref().filter(|_| !old.is_revoked);
-        entry.filter(|entry| entry.meta().tags_hold()).cloned()
+        entry.filter(|entry| entry.meta().is_valid()).cloned()
     }
 
     /// Keeps `entry` as the old value if it lasts longer than the present one.

@@ -131,7 +131,7 @@ impl Attempt {
             // An extra load or a retry is there to ask the origin.
             _ if flight.overdue.is_some() || flight.width > 1 => OnPeerFailure::TakeTurn,
             _ if !flight.is_urgent() => OnPeerFailure::Background,
-            _ if policy.has_fallback || self.old_value().is_some() => OnPeerFailure::StandIn,
+            _ if policy.has_fallback || self.old_value().is_some() => OnPeerFailure::DoWithout,
             _ => OnPeerFailure::TakeTurn,
         };
         let mut want = Want {
@@ -155,7 +155,7 @@ impl Attempt {
 
     /// The old value, if it may be served for a load that fails or is put off.
     fn old_value(&self) -> Option<Entry> {
-        self.engine.stand_in(self.flight.old())
+        self.engine.usable_old(self.flight.old())
     }
 
     /// Gives up an inline refresh. If its old value has gone meanwhile, its caller asks again.

@@ -17,7 +17,7 @@ use super::front::{RunBody, Runner};
 use super::merge::Receipt;
 use super::run::Run;
 use super::spans::Parent;
-use super::watch::{Standing, Watch, highest_demand, priority};
+use super::watch::{Counted, Watch, highest_demand, priority};
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
 use crate::base::policy::OnTimeout;
@@ -49,7 +49,7 @@ pub(super) struct Driver {
     attempts: Attempts,
     engine: EngineRef,
     permit: Option<Permit>,
-    standing: Standing,
+    counted: Counted,
     watch: Option<Box<Watch>>,
     role: Option<Box<Role>>,
     is_inline: bool,
@@ -87,16 +87,16 @@ impl Driver {
     pub(super) fn new(attempts: Attempts, role: Option<Box<Role>>, runner: Runner) -> Self {
         let engine = attempts[0].engine.clone();
         // It counts as awaited from now, since its callers may leave before it starts.
-        let mut standing = Standing::Uncounted;
+        let mut counted = Counted::No;
         if attempts[0].flight.cause == Cause::Miss {
-            standing.change(Standing::Awaited, &engine);
+            counted.change(Counted::Awaited, &engine);
         }
         Self {
             phase: Phase::New,
             attempts,
             engine,
             permit: None,
-            standing,
+            counted,
             watch: None,
             role,
             is_inline: runner != Runner::Task,
@@ -437,7 +437,7 @@ impl Driver {
             return Poll::Ready(());
         };
         body.drop_body(number);
-        if matches!(self.standing, Standing::Abandoned(_)) {
+        if matches!(self.counted, Counted::Abandoned(_)) {
             self.engine.abandoned.report(matches!(loaded, Ok(Ok(_))));
         }
         let outcomes = run.end(&self.engine, loaded);
@@ -464,7 +464,7 @@ impl Driver {
             watch
         });
         let is_queued = matches!(self.phase, Phase::Queued(_));
-        watch.poll_stop(&self.engine, &mut self.standing, is_queued, cx)
+        watch.poll_stop(&self.engine, &mut self.counted, is_queued, cx)
     }
 
     /// Ends the present step early, and after [`Step::Shed`] all others too.
@@ -516,7 +516,7 @@ fn commit(mut commits: Vec<(Attempt, Outcome)>, span: Span) -> BoxFuture<'static
 
 impl Drop for Driver {
     fn drop(&mut self) {
-        self.standing.change(Standing::Uncounted, &self.engine);
+        self.counted.change(Counted::No, &self.engine);
         // A task finishes the commit of an inline caller who leaves, or its value would be loaded again.
         if self.is_inline
             && matches!(self.phase, Phase::Committing(_))

@@ -65,7 +65,7 @@ impl Engine {
         let flight = locked.state().flights.joinable(key);
         let stored = locked
             .get(key)
-            .filter(|it| it.meta().tags_hold() && !self.is_idle(it.meta()))
+            .filter(|it| it.meta().is_valid() && !self.is_idle(it.meta()))
             .cloned();
         // With no room in memory, a running refresh is all that holds the old value.
         let old = stored.or_else(|| flight.as_ref()?.old());
@@ -78,7 +78,7 @@ impl Engine {
         let spares_wait = (invalidated.flatten()).or_else(|| {
             request
                 .origin_is_failing
-                .then(|| self.stand_in(old.clone()))?
+                .then(|| self.usable_old(old.clone()))?
         });
 
         let state = locked.state();
@@ -233,7 +233,7 @@ impl Engine {
     fn apply(&self, locked: &mut Locked<'_>, flight: &Flight, effect: &Effect) -> bool {
         let key = &flight.key;
         let pause = |locked: &Locked<'_>, span| pause_refreshes(locked, key, span);
-        let is_invalid = |entry: &Entry| flight.was_removed(entry) || !entry.meta().tags_hold();
+        let is_invalid = |entry: &Entry| flight.was_removed(entry) || !entry.meta().is_valid();
         if !flight.tags.hold() || matches!(effect, Effect::Store(value) if is_invalid(&value.0)) {
             pause(locked, Duration::ZERO);
             return false;

@@ -104,6 +104,7 @@ impl Receipt {
                 return own;
             }
             // After an invalidation a key has two flights, and a body takes each id once.
+            #[expect(clippy::mutable_key_type, reason = "a key's hash never changes")]
             let mut keys: HashSet<Key> = run.iter().map(|a| a.flight.key.clone()).collect();
             let mut others = parcels.iter_mut();
             while run.len() < most

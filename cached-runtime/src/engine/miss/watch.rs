@@ -35,22 +35,22 @@ pub(super) struct Watch {
 
 /// How the function's `AbandonedLoads` counts a load.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Standing {
-    Uncounted,
+pub(super) enum Counted {
+    No,
     Awaited,
     Abandoned(Rank),
 }
 
-impl Standing {
+impl Counted {
     #[inline]
-    pub(super) fn change(&mut self, standing: Self, engine: &Engine) {
-        match std::mem::replace(self, standing) {
-            before if before == standing => return,
-            Self::Uncounted => {}
+    pub(super) fn change(&mut self, counted: Self, engine: &Engine) {
+        match std::mem::replace(self, counted) {
+            before if before == counted => return,
+            Self::No => {}
             Self::Awaited => engine.abandoned.remove_awaited(),
             Self::Abandoned(rank) => engine.abandoned.remove(rank),
         }
-        if standing == Self::Awaited {
+        if counted == Self::Awaited {
             engine.abandoned.add_awaited();
         }
     }
@@ -68,7 +68,7 @@ impl Watch {
     pub(super) fn poll_stop(
         &mut self,
         engine: &Engine,
-        standing: &mut Standing,
+        counted: &mut Counted,
         is_queued: bool,
         cx: &mut Context<'_>,
     ) -> Poll<Step> {
@@ -82,21 +82,19 @@ impl Watch {
             is_idle: self.poll_idle(engine, demand, cx).is_ready(),
         };
         let first = &self.flights[0];
-        match (decide(event, first.cause, &engine.spec.policy), *standing) {
-            (Step::Abandon, Standing::Abandoned(rank)) if engine.abandoned.is_shed(rank) => {
+        match (decide(event, first.cause, &engine.spec.policy), *counted) {
+            (Step::Abandon, Counted::Abandoned(rank)) if engine.abandoned.is_shed(rank) => {
                 return Poll::Ready(Step::Shed);
             }
-            (Step::Abandon, Standing::Abandoned(_)) => {}
+            (Step::Abandon, Counted::Abandoned(_)) => {}
             (Step::Abandon, _) => {
                 let several = self.flights.iter().any(|it| it.had_several_callers());
                 let rank = engine.abandoned.add(several, first.opened, &self.signal);
-                standing.change(Standing::Abandoned(rank), engine);
+                counted.change(Counted::Abandoned(rank), engine);
             }
             (Step::GoOn, _) if is_queued => {}
-            (Step::GoOn, _) if demand >= Demand::Caller => {
-                standing.change(Standing::Awaited, engine)
-            }
-            (Step::GoOn, _) => standing.change(Standing::Uncounted, engine),
+            (Step::GoOn, _) if demand >= Demand::Caller => counted.change(Counted::Awaited, engine),
+            (Step::GoOn, _) => counted.change(Counted::No, engine),
             (stop, _) => return Poll::Ready(stop),
         }
         Poll::Pending
@@ -144,7 +142,7 @@ pub(super) fn priority<'a>(
     let cause = flights.clone().next().map(|flight| flight.cause);
     // Its callers are about to leave, with old values that it has just found in Redis.
     let mut is_reload =
-        || engine.is_failing() && flights.all(|flight| engine.stand_in(flight.old()).is_some());
+        || engine.is_failing() && flights.all(|flight| engine.usable_old(flight.old()).is_some());
     match demand {
         _ if cause == Some(Cause::Refresh) => Priority::Crowd,
         Demand::Caller | Demand::Crowd if is_reload() => Priority::Reload,

@@ -130,7 +130,7 @@ impl Meta {
         if policy.idle.is_some() {
             self.set_last_read(clock::now());
         }
-        self.status.set_quiet_until(policy.quiet_until(life));
+        self.status.set_deadline(policy.hit_deadline(life));
         self.end_by(life.end);
     }
 
@@ -237,8 +237,8 @@ impl Meta {
 
     /// Whether the value can be served with no further thought.
     #[inline(always)]
-    pub(crate) fn is_quiet(&self, coarse_now: Time) -> bool {
-        self.status.is_quiet(coarse_now) && self.copy_covers(tokens::epoch())
+    pub(crate) fn is_surely_fresh(&self, coarse_now: Time) -> bool {
+        self.status.is_surely_fresh(coarse_now) && self.copy_covers(tokens::epoch())
     }
 
     #[inline(always)]
@@ -271,7 +271,7 @@ impl Meta {
 
     /// The time of its mark, or else when the first of its tags and dependencies was invalidated.
     pub(crate) fn invalidated_at(&self) -> Option<Time> {
-        let rare = (!self.tags_hold()).then(|| self.rare.get())??;
+        let rare = (!self.is_valid()).then(|| self.rare.get())??;
         if self.is_marked() {
             return Some(rare.marked_at.get());
         }
@@ -287,12 +287,12 @@ impl Meta {
 
     /// Whether it has no mark, and none of its tags or dependencies has been invalidated.
     #[inline]
-    pub(crate) fn tags_hold(&self) -> bool {
-        !self.is_marked() && self.tags_hold_in(tokens::epoch())
+    pub(crate) fn is_valid(&self) -> bool {
+        !self.is_marked() && self.is_valid_in(tokens::epoch())
     }
 
     #[inline]
-    pub(super) fn tags_hold_in(&self, epoch: u64) -> bool {
+    pub(super) fn is_valid_in(&self, epoch: u64) -> bool {
         if self.was_checked_in(epoch) {
             return true;
         }
@@ -309,6 +309,6 @@ impl Meta {
     }
 
     pub(crate) fn is_fresh(&self) -> bool {
-        clock::now() < self.life().fresh_until() && self.tags_hold()
+        clock::now() < self.life().fresh_until() && self.is_valid()
     }
 }

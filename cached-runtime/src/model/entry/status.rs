@@ -10,7 +10,7 @@ const REFRESHING: i32 = 1;
 /// The value has been invalidated. This is the sign bit, so setting it fails the check of the deadline.
 const MARKED: i32 = i32::MIN;
 
-/// The two flags, and between them the [`Time::steps`] until which the value is quiet, rounded down.
+/// The two flags, and between them the [`Time::steps`] until which the value is surely fresh, rounded down.
 #[derive(Default)]
 pub(super) struct Status(AtomicI32);
 
@@ -22,12 +22,12 @@ fn with_deadline(word: i32, time: Time) -> i32 {
 
 impl Status {
     #[inline]
-    pub(super) fn set_quiet_until(&mut self, time: Time) {
+    pub(super) fn set_deadline(&mut self, time: Time) {
         *self.0.get_mut() = with_deadline(*self.0.get_mut(), time);
     }
 
     #[inline(always)]
-    pub(super) fn is_quiet(&self, now: Time) -> bool {
+    pub(super) fn is_surely_fresh(&self, now: Time) -> bool {
         let word = i64::from(self.0.load(Relaxed));
         (now.steps()).is_some_and(|now| (now as i64 | i64::from(REFRESHING)) < word)
     }
@@ -67,14 +67,14 @@ mod tests {
     use crate::base::clock::{self, Time};
 
     #[test]
-    fn the_quiet_never_ends_late_and_hardly_early_whether_or_not_a_refresh_runs() {
+    fn the_deadline_is_never_late_and_hardly_early_whether_or_not_a_refresh_runs() {
         let (ms, start) = (Duration::from_millis, clock::now() + Duration::from_secs(9));
         for (until, is_refreshing) in (0..300).map(|n| (start + ms(n), n % 2 == 0)) {
             let mut status = Status::default();
-            status.set_quiet_until(until);
+            status.set_deadline(until);
             status.set_refreshing(is_refreshing);
-            assert!(status.is_quiet(until - ms(135)));
-            assert!((0..300).all(|n| !status.is_quiet(until + ms(n))));
+            assert!(status.is_surely_fresh(until - ms(135)));
+            assert!((0..300).all(|n| !status.is_surely_fresh(until + ms(n))));
             assert_eq!(status.is_refreshing(), is_refreshing);
         }
     }
@@ -82,10 +82,10 @@ mod tests {
     #[test]
     fn times_beyond_its_range_leave_the_decision_to_the_precise_clock() {
         let (mut status, now) = (Status::default(), clock::now() + Duration::from_secs(9));
-        status.set_quiet_until(Time::ZERO);
-        assert!(!status.is_quiet(now));
-        status.set_quiet_until(Time::NEVER);
-        assert!(status.is_quiet(now) && !status.is_refreshing());
-        assert!(!status.is_quiet(now + Duration::from_secs(5 * 365 * 86_400)));
+        status.set_deadline(Time::ZERO);
+        assert!(!status.is_surely_fresh(now));
+        status.set_deadline(Time::NEVER);
+        assert!(status.is_surely_fresh(now) && !status.is_refreshing());
+        assert!(!status.is_surely_fresh(now + Duration::from_secs(5 * 365 * 86_400)));
     }
 }

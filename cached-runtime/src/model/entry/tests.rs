@@ -35,7 +35,7 @@ fn tags_are_checked_once_in_an_epoch_also_after_billions_of_epochs() {
     entry.meta_mut().set_tags(&tags);
     for epoch in [5, (1 << 31) - 1, 1 << 31, (1 << 32) - 1, (1 << 32) + 5] {
         assert!(!entry.meta().was_checked_in(epoch));
-        assert!(entry.meta().tags_hold_in(epoch));
+        assert!(entry.meta().is_valid_in(epoch));
         assert!(entry.meta().was_checked_in(epoch));
     }
 }

@@ -134,7 +134,7 @@ impl Waiter {
         // A caller who only refreshes a hit could have left with the old value, so it still may.
         let old = match self.hits.binary_search(&item) {
             Ok(_) => old,
-            Err(_) => self.engine.stand_in(old),
+            Err(_) => self.engine.usable_old(old),
         };
         let event = Event::GotFailure {
             failure: match failure {

@@ -132,7 +132,7 @@ impl Waiter {
             if !flights().any(|flight| is_overdue(flight)) {
                 continue;
             }
-            let old = self.engine.stand_in(wait.on.flight.old());
+            let old = self.engine.usable_old(wait.on.flight.old());
             // A warm-up may be waiting for its own pace.
             let is_paced =
                 self.mode.warming().is_some() && !wait.on.flight.has_stalled_for(wait_timeout);
