@@ -30,7 +30,7 @@ fn page(tenant: u64) -> Page {
 /// A [`HitTimer`] for a cached function whose argument is made from the key.
 macro_rules! taking {
     ($argument:ty, |$key:ident: &$type:ty| $make:expr) => {{
-        #[stampede_cached(ttl = "1h", skip(raw))]
+        #[stampede_cached(ttl = "1h", skip(raw), name = concat!("calls-", line!()))]
         async fn function(argument: $argument, raw: $type) -> u64 {
             let _ = argument;
             origin(&raw)

@@ -38,7 +38,7 @@ struct Contender<K: ?Sized> {
 /// Every cache, ours first. Each use has functions of its own, so that kinds of key do not share one.
 macro_rules! contenders {
     ($key:ident: &$type:ty => $argument:expr, $($parameter:tt)*) => {{
-        #[stampede_cached(ttl = "1h", capacity = 200_000)]
+        #[stampede_cached(ttl = "1h", capacity = 200_000, name = concat!("hits-", line!()))]
         async fn ours($key: $($parameter)*) -> u64 {
             origin::<$type>(&$key)
         }
