@@ -66,6 +66,11 @@ impl Buffer {
     }
 
     #[inline(always)]
+    pub(super) fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    #[inline(always)]
     pub(super) fn len(&self) -> usize {
         self.len
     }
