@@ -22,7 +22,7 @@ pub enum Source {
     Loaded,
     /// A load that another call started, in this process or another.
     Joined,
-    /// An expired value, under `stale` or `stale_if_error`.
+    /// An old value, under `stale`, `stale_if_error` or `stale_if_invalidated`.
     Stale,
     /// The `fallback` expression.
     Fallback,
