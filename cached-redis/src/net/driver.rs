@@ -256,6 +256,7 @@ impl<'a> Driver<'a> {
             }
         }
         let is_backed_up = waiting.lanes.iter().any(|lane| !lane.is_empty());
+        self.pace.is_backed_up = is_backed_up;
         if !is_backed_up {
             let lanes = waiting.lanes.iter_mut();
             lanes.for_each(|lane| lane.shrink_to(1024));

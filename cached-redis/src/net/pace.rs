@@ -30,8 +30,15 @@ pub(super) struct Pace {
     /// How long the clock will stand still for a transfer.
     allowance: Duration,
     last_reply: Duration,
-    /// When Redis last answered within half the limit.
+    /// When Redis last answered within half the limit, the wait behind our own commands aside.
     last_prompt: Duration,
+    /// When a silence last ended that made a round trip take over half the limit.
+    last_stall: Duration,
+    round_trip: Duration,
+    /// Commands are waiting for room in the window.
+    pub(super) is_backed_up: bool,
+    /// The same, as of the last reply.
+    was_backed_up: bool,
 }
 
 impl Pace {
@@ -43,6 +50,10 @@ impl Pace {
             allowance: Duration::ZERO,
             last_reply: Duration::ZERO,
             last_prompt: Duration::ZERO,
+            last_stall: Duration::ZERO,
+            round_trip: Duration::ZERO,
+            is_backed_up: false,
+            was_backed_up: false,
         }
     }
 
@@ -90,11 +101,30 @@ impl Pace {
     /// Notes a reply, and gives its cost.
     pub(super) fn answered(&mut self, asked: Duration, sent: Departure) -> Duration {
         let latency = self.now - sent.at;
-        self.last_reply = self.now;
-        if latency <= self.limit / 2 {
-            self.last_prompt = self.now;
+        let mut stall = self.now - sent.at.max(self.last_reply);
+        // When a busy link slows down, the silence is only what the round trip has gained. In a burst
+        // it is not added up, or one hiccup would fail all that is queued.
+        let was_backed_up = std::mem::replace(&mut self.was_backed_up, self.is_backed_up);
+        if !was_backed_up && stall > self.limit / 4 {
+            self.round_trip = latency.min(self.round_trip + stall);
+            stall = self.round_trip;
         }
-        latency.max(self.cost(asked))
+        if stall > self.limit / 2 {
+            self.last_stall = self.now;
+        }
+        self.last_reply = self.now;
+        if sent.ahead == 0 || latency < self.round_trip {
+            self.round_trip = latency;
+        }
+        let servers_share = match sent.ahead >= CROWD && sent.at >= self.last_stall {
+            true => self.round_trip,
+            false => latency,
+        };
+        if servers_share > self.limit / 2 {
+            return servers_share.max(self.cost(asked));
+        }
+        self.last_prompt = self.now;
+        servers_share
     }
 }
 
@@ -144,6 +174,7 @@ mod tests {
     fn a_queue_is_free_only_while_redis_is_prompt() {
         for (ticks_a_reply, is_free) in [(2, true), (12, false)] {
             let mut pace = Pace::new(LIMIT, Instant::now());
+            pace.is_backed_up = true;
             for _ in 0..20 {
                 let sent = sent(pace.now, 100);
                 wait(&mut pace, ticks_a_reply);
@@ -175,6 +206,7 @@ mod tests {
     #[test]
     fn a_short_hiccup_in_a_burst_on_a_far_link_leaves_the_queue_free() {
         let mut pace = Pace::new(LIMIT, Instant::now());
+        pace.is_backed_up = true;
         wait(&mut pace, 5);
         pace.answered(Duration::ZERO, sent(Duration::ZERO, 0));
         let departure = sent(pace.tick(), 100);
@@ -188,11 +220,12 @@ mod tests {
     #[test]
     fn a_window_that_takes_long_to_drain_is_not_silence() {
         let mut pace = Pace::new(LIMIT, Instant::now());
+        pace.is_backed_up = true;
         for ahead in 0..1000 {
             wait(&mut pace, u32::from(ahead % 10 == 0));
             let oldest = sent(Duration::ZERO, ahead);
             assert!(!pace.is_silent(oldest, 0));
-            pace.answered(Duration::ZERO, oldest);
+            assert!(pace.answered(Duration::ZERO, oldest) < LIMIT / 4);
         }
     }
 }
