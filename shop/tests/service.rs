@@ -202,7 +202,10 @@ fn verifying_one_hit_in_a_hundred_passes_correct_edits_and_finds_a_forgotten_inv
         for editor in 0..EDITORS {
             let a = &a;
             scope.spawn(move || {
-                for n in (editor..).step_by(EDITORS as usize).take_while(|_| goes_on()) {
+                for n in (editor..)
+                    .step_by(EDITORS as usize)
+                    .take_while(|_| goes_on())
+                {
                     let due = Duration::from_secs(n.into()) / EDITS_A_SECOND;
                     thread::sleep(due.saturating_sub(start.elapsed()));
                     assert_eq!(answer(a.edit(n as i32 % 2000 + 1, n as i32)).0, 200);

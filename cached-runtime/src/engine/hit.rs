@@ -10,7 +10,6 @@ use crate::base::key::Key;
 use crate::base::policy::Freshness;
 use crate::model::tokens::Moment;
 use crate::model::{Cause, Meta};
-use crate::store::Reading;
 
 /// How a value in memory is served.
 #[derive(Clone, Copy)]
@@ -21,42 +20,49 @@ pub(crate) struct Hit {
     pub(crate) refresh: Option<Cause>,
 }
 
+impl Hit {
+    #[inline(always)]
+    fn fresh(meta: &Meta) -> Self {
+        Self {
+            source: Source::Memory,
+            born: meta.born(),
+            refresh: None,
+        }
+    }
+}
+
 impl Engine {
     /// A copy of a key's value, if memory may serve it. Only this much is compiled for each type.
-    #[inline]
-    pub(crate) fn hit<V: Clone + 'static>(&self, key: &Key) -> Option<(V, Hit)> {
-        let (reading, hit) = self.find_servable(key)?;
-        Some((reading.entry().value::<V>().clone(), hit))
-    }
-
     #[cfg_attr(not(debug_assertions), inline(always))]
-    fn find_servable(&self, key: &Key) -> Option<(Reading, Hit)> {
+    pub(crate) fn hit<V: Clone + 'static>(&self, key: &Key) -> Option<(V, Hit)> {
         let now = clock::coarse_now();
-        if !self.is_fast(now) && self.must_catch_up(now) {
+        let is_fast = self.is_fast(now);
+        if !is_fast && self.must_catch_up(now) {
             return None;
         }
+        // A body dates what it reads, and the moment must come before the entry.
         let since = (tracker() != 0).then(Moment::now);
-        if since.is_some() && super::bypass::is_active() {
-            return None;
-        }
-        let reading = self.store.read(key)?;
-        let (entry, meta) = (reading.entry(), reading.entry().meta());
-        let hit = match meta.is_surely_fresh(now) && self.is_fast(now) {
-            true => Hit {
-                source: Source::Memory,
-                born: meta.born(),
-                refresh: None,
-            },
-            false => self.slow_hit(meta)?,
+        let hash = self.store.hash(key);
+        let hot = self.store.read_hot(hash, key);
+        let found;
+        let entry = match hot.as_deref() {
+            Some(Some(entry)) => entry,
+            _ => {
+                found = self.store.read_shard(hash, key)?;
+                &found
+            }
         };
-        if let Some(since) = since.filter(|_| !self.is_tracked(meta, reading.hash)) {
-            self.track_hit(meta, reading.hash, since);
-        }
-        self.store.count_hit(entry, hit.source == Source::Stale);
-        if LevelFilter::current() >= LevelFilter::DEBUG {
-            self.trace_hit(hit.source);
-        }
-        Some((reading, hit))
+        let meta = entry.meta();
+        let is_plain_hit = is_fast
+            && meta.is_surely_fresh(now)
+            && (since.is_none() || self.is_tracked(meta, hash))
+            && LevelFilter::current() < LevelFilter::DEBUG;
+        let hit = match is_plain_hit {
+            true => Hit::fresh(meta),
+            false => self.other_hit(meta, hash, since)?,
+        };
+        self.store.count_hit(meta, hit.source == Source::Stale);
+        Some((entry.value::<V>().clone(), hit))
     }
 
     /// Whether the call has to wait for the log, because the process has been paused.
@@ -66,6 +72,25 @@ impl Engine {
         self.catch_up().is_some()
     }
 
+    /// A hit that needs a decision, a note in its body's recording, or a log line.
+    #[cold]
+    #[inline(never)]
+    fn other_hit(&self, meta: &Meta, hash: u64, since: Option<Moment>) -> Option<Hit> {
+        let now = clock::coarse_now();
+        if since.is_some() && super::bypass::is_active() {
+            return None;
+        }
+        let hit = match meta.is_surely_fresh(now) && self.is_fast(now) {
+            true => Hit::fresh(meta),
+            false => self.slow_hit(meta)?,
+        };
+        if let Some(since) = since.filter(|_| !self.is_tracked(meta, hash)) {
+            self.track_hit(meta, hash, since);
+        }
+        tracing::debug!(function = &*self.spec.name, source = ?hit.source, "cache hit");
+        Some(hit)
+    }
+
     #[cold]
     fn slow_hit(&self, meta: &Meta) -> Option<Hit> {
         let mut hit = self.judge(meta).or_else(|| self.judge_invalidated(meta))?;
@@ -73,11 +98,6 @@ impl Engine {
             hit.refresh = Some(Cause::Verify);
         }
         Some(hit)
-    }
-
-    #[cold]
-    fn trace_hit(&self, source: Source) {
-        tracing::debug!(function = &*self.spec.name, ?source, "cache hit");
     }
 
     /// Decides about a value that may be near its end, by the precise clock.

@@ -49,7 +49,7 @@ struct Shortcut {
 }
 
 /// A shortcut that is in use. It has an entry.
-pub(super) type InUse = try_lock::Locked<'static, Option<Entry>>;
+pub(crate) type InUse = try_lock::Locked<'static, Option<Entry>>;
 
 impl Shortcut {
     /// Kills it if it leads into one of these shards. Gives `false` if its entry could not be taken.

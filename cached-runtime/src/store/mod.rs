@@ -28,7 +28,6 @@ pub(crate) use eviction::Weight;
 use eviction::{Eviction, Resident};
 pub(crate) use locked::{Locked, Removed};
 use reading::Hits;
-pub(crate) use reading::Reading;
 
 use crate::base::Striped;
 use crate::base::key::Key;

@@ -3,10 +3,10 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Shard, Store, hot};
+use super::{Store, hot};
 use crate::base::key::Key;
 use crate::base::striped::increment;
-use crate::model::Entry;
+use crate::model::{Entry, Meta};
 
 /// One hit in so many gets a shortcut, so the keys that have one are mostly hot. It is a prime, so
 /// that a loop over a few keys reaches them all.
@@ -18,47 +18,24 @@ pub(super) struct Hits {
     stale: AtomicU64,
 }
 
-/// An entry that a reader has found. Any store may be used while it is held, this one too.
-pub(crate) struct Reading {
-    source: Source,
-    /// Of its key.
-    pub(crate) hash: u64,
-}
-
-enum Source {
-    Shortcut(hot::InUse),
-    Shard(Entry),
-}
-
-impl Reading {
-    #[inline(always)]
-    pub(crate) fn entry(&self) -> &Entry {
-        match &self.source {
-            Source::Shortcut(entry) => entry.as_ref().expect("it is in use"),
-            Source::Shard(entry) => entry,
-        }
-    }
-}
-
 impl<S: Default> Store<S> {
-    /// Finds a key's entry.
+    /// This thread's shortcut to a key's entry, if it has one. Any store may be used while that is
+    /// held, this one too.
     #[inline(always)]
-    pub(crate) fn read(&self, key: &Key) -> Option<Reading> {
-        let hash = self.hash(key);
-        let shard = self.shard(hash);
-        let source = match hot::find(shard.id(), hash, key) {
-            Some(shortcut) => Source::Shortcut(shortcut),
-            None => Source::Shard(self.read_shard(shard, hash, key)?),
-        };
-        Some(Reading { source, hash })
+    pub(crate) fn read_hot(&self, hash: u64, key: &Key) -> Option<hot::InUse> {
+        hot::find(self.shard(hash).id(), hash, key)
     }
 
+    /// Finds a key's entry in its shard.
     #[inline(never)]
-    fn read_shard(&self, shard: &Shard<S>, hash: u64, key: &Key) -> Option<Entry> {
+    pub(crate) fn read_shard(&self, hash: u64, key: &Key) -> Option<Entry> {
         // Declared first, so that it is dropped after the lock.
         let _displaced;
+        let shard = self.shard(hash);
         let contents = shard.0.read();
         let entry = (contents.entries).find(hash, |entry| entry.meta().key == *key)?;
+        // The clone below holds up every later load, so the entry's other cache line is asked for first.
+        std::hint::black_box(entry.meta().is_plain());
         if self.hits.own().total().is_multiple_of(HITS_PER_SHORTCUT) {
             if !self.has_shortcuts.load(Relaxed) {
                 self.has_shortcuts.store(true, Relaxed);
@@ -70,8 +47,8 @@ impl<S: Default> Store<S> {
 
     /// Tells the stats and the eviction policy that an entry was served.
     #[inline(always)]
-    pub(crate) fn count_hit(&self, entry: &Entry, is_stale: bool) {
-        self.touch(entry.meta());
+    pub(crate) fn count_hit(&self, meta: &Meta, is_stale: bool) {
+        self.touch(meta);
         let hits = self.hits.own();
         increment(if is_stale { &hits.stale } else { &hits.fresh });
     }

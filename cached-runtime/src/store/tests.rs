@@ -35,9 +35,13 @@ fn remove(store: &Store<()>, id: u64) {
 }
 
 fn visit<T>(store: &Store<()>, id: u64, visit: impl FnOnce(u64) -> T) -> Option<T> {
-    let reading = store.read(&key(id))?;
-    store.count_hit(reading.entry(), false);
-    Some(visit(**reading.entry().value::<Arc<u64>>()))
+    let (key, found) = (key(id), std::cell::OnceCell::new());
+    let hash = store.hash(&key);
+    let hot = store.read_hot(hash, &key);
+    let in_shard = || found.get_or_init(|| store.read_shard(hash, &key));
+    let entry = hot.as_deref().unwrap_or_else(in_shard).as_ref()?;
+    store.count_hit(entry.meta(), false);
+    Some(visit(**entry.value::<Arc<u64>>()))
 }
 
 fn read(store: &Store<()>, id: u64) -> Option<u64> {

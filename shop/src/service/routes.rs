@@ -75,7 +75,8 @@ async fn health() -> Json<Value> {
 /// What `stampede override products --verify 0.01` has found in this instance, by function.
 async fn outdated() -> Json<Value> {
     let findings = stampede_cached::stats().into_iter().map(|it| {
-        let found = json!({ "verified": it.verified, "outdated": it.outdated, "keys": it.outdated_keys });
+        let found =
+            json!({ "verified": it.verified, "outdated": it.outdated, "keys": it.outdated_keys });
         (it.name, found)
     });
     Json(findings.collect())

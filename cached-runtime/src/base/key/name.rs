@@ -48,13 +48,14 @@ impl Name {
     /// The words of an inline name, or the bytes of a long one.
     #[inline(always)]
     fn content(&self) -> Content<'_> {
-        let mut name = self;
-        loop {
-            match name {
-                Self::Inline(a, b, c, d, e) => return Content::Words([!a.get(), *b, *c, *d, *e]),
-                Self::Boxed(Boxed::Long(heap)) => return Content::Bytes(&heap.0),
-                Self::Boxed(Boxed::Listed(listed)) => name = &listed.0,
-            }
+        let plain = match self {
+            Self::Boxed(Boxed::Listed(listed)) => &listed.0,
+            plain => plain,
+        };
+        match plain {
+            Self::Inline(a, b, c, d, e) => Content::Words([!a.get(), *b, *c, *d, *e]),
+            Self::Boxed(Boxed::Long(heap)) => Content::Bytes(&heap.0),
+            Self::Boxed(Boxed::Listed(_)) => unreachable!("a name is listed once"),
         }
     }
 
@@ -75,6 +76,7 @@ impl Name {
     }
 }
 
+#[derive(PartialEq)]
 enum Content<'a> {
     Words([u64; 5]),
     Bytes(&'a [u8]),
@@ -84,12 +86,15 @@ impl PartialEq for Name {
     /// With one branch for all the words, since every hit does this.
     #[inline(always)]
     fn eq(&self, other: &Self) -> bool {
-        match (self.content(), other.content()) {
-            (Content::Words([a, b, c, d, e]), Content::Words([v, w, x, y, z])) => {
-                (a ^ v) | (b ^ w) | (c ^ x) | (d ^ y) | (e ^ z) == 0
+        #[inline(never)]
+        fn are_equal(own: &Name, other: &Name) -> bool {
+            own.content() == other.content()
+        }
+        match (self, other) {
+            (Self::Inline(a, b, c, d, e), Self::Inline(v, w, x, y, z)) => {
+                (a.get() ^ v.get()) | (b ^ w) | (c ^ x) | (d ^ y) | (e ^ z) == 0
             }
-            (Content::Bytes(own), Content::Bytes(other)) => own == other,
-            _ => false,
+            _ => are_equal(self, other),
         }
     }
 }
