@@ -21,14 +21,14 @@ async fn price(db: Db, id: u32) -> u32 {
 
 /// Makes a gap, and waits until the current process has acted on it.
 async fn lose_the_log(redis: &Redis) {
-    #[stampede_cached(name = "marker", ttl = "1h")]
+    #[stampede_cached(name = "gap_marker", ttl = "1h")]
     async fn marker() {}
 
     marker().await;
     // No release knows the first `op`, so it counts as a gap.
     for entry in [
         ["op", "?", "what", ""],
-        ["op", "function", "what", "marker"],
+        ["op", "function", "what", "gap_marker"],
     ] {
         let log = "stampede:v1:#log";
         let newest: Vec<(String, Vec<String>)> =

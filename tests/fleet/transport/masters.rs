@@ -6,7 +6,7 @@ use std::thread;
 
 use harness::{Cluster, Deployment, Options, Proxy, Redis, wait_until};
 
-use super::{cause, ware};
+use super::{article, cause};
 use crate::service::{Service, at_once};
 
 #[test]
@@ -14,22 +14,24 @@ fn a_master_that_has_become_a_replica_and_kept_its_clients_is_not_read() {
     let (old, new) = (Redis::start(), Redis::start());
     let address = Proxy::start(old.port());
     let reader = Service::patient(&old.url_through(&address));
-    let read = |version| reader.run(async { ware(0, version).await });
+    let read = |version| reader.run(async { article(0, version).await });
     assert_eq!(read(1), 1);
     new.run(&["REPLICAOF", "127.0.0.1", &old.port().to_string()]);
     wait_until("it has the value", || {
-        new.info("master_link_status").as_deref() == Some("up") && !new.keys("*ware*").is_empty()
+        new.info("master_link_status").as_deref() == Some("up") && !new.keys("*article*").is_empty()
     });
     new.run(&["REPLICAOF", "NO", "ONE"]);
     let writer = Service::patient(&new.url());
-    writer.run(async { ware(0, 0).invalidate().await }).unwrap();
+    writer
+        .run(async { article(0, 0).invalidate().await })
+        .unwrap();
 
     address.forward_to(new.port());
     old.set_read_only(true);
     wait_until("the new value is served", || read(2) == 2);
     reader.wait_until_well();
-    reader.run(async { ware(1, 3).await });
-    assert_eq!(writer.run(async { ware(1, 0).await }), 3);
+    reader.run(async { article(1, 3).await });
+    assert_eq!(writer.run(async { article(1, 0).await }), 3);
 }
 
 #[test]
@@ -72,8 +74,8 @@ fn node_with_the_present_view(cluster: &Cluster) -> String {
 fn after_a_move_that_the_guide_has_missed() -> (Cluster, Service) {
     let mut cluster = Cluster::start();
     let service = Service::patient(&node_with_the_present_view(&cluster));
-    service.run(at_once(0..30, |id| ware(id, 1)));
-    let (newcomer, keys) = (cluster.add_master(), cluster.keys("*ware*"));
+    service.run(at_once(0..30, |id| article(id, 1)));
+    let (newcomer, keys) = (cluster.add_master(), cluster.keys("*article*"));
     assert_eq!(keys.len(), 30);
     for key in keys {
         cluster.move_slot(cluster.slot_of(&key), newcomer);
@@ -86,21 +88,21 @@ fn moved_is_followed_to_a_master_that_the_guide_does_not_know() {
     let (cluster, service) = after_a_move_that_the_guide_has_missed();
     for id in 0..30 {
         assert_eq!(
-            service.run(async { ware(id, 0).invalidate().await }),
+            service.run(async { article(id, 0).invalidate().await }),
             Ok(())
         );
     }
-    assert_eq!(cluster.keys("*ware*"), [""; 0]);
+    assert_eq!(cluster.keys("*article*"), [""; 0]);
 }
 
 #[test]
 fn invalidate_all_scans_a_master_that_the_guide_does_not_know() {
     let (cluster, service) = after_a_move_that_the_guide_has_missed();
     assert_eq!(
-        service.run(async { ware(0, 0).invalidate_all().await }),
+        service.run(async { article(0, 0).invalidate_all().await }),
         Ok(())
     );
-    assert_eq!(cluster.keys("*ware*"), [""; 0]);
+    assert_eq!(cluster.keys("*article*"), [""; 0]);
 }
 
 #[test]
@@ -109,12 +111,12 @@ fn a_node_of_unknown_address_is_an_error_and_one_with_none_is_on_the_same_host()
     let options = Options::new().config(&format!("{ENDPOINTS} unknown-endpoint"));
     let cluster = Cluster::start_with(&options);
     let early = Service::patient(&cluster.url());
-    early.run(at_once(0..30, |id| ware(id, 1)));
-    assert_eq!(cluster.keys("*ware*").len(), 30);
+    early.run(at_once(0..30, |id| article(id, 1)));
+    assert_eq!(cluster.keys("*article*").len(), 30);
 
     // No node has a host name, so each is given as "?".
     cluster.run_everywhere(&["CONFIG", "SET", ENDPOINTS, "hostname"]);
-    let refused = early.run(async { ware(0, 0).invalidate_all().await });
+    let refused = early.run(async { article(0, 0).invalidate_all().await });
     assert!(refused.unwrap_err().to_string().contains(ENDPOINTS));
     assert!(cause(&Service::patient(&cluster.url())).contains(ENDPOINTS));
 }

@@ -10,8 +10,8 @@ use stampede_cached::stampede_cached;
 use crate::service::Service;
 
 /// Gives `version` if it loads.
-#[stampede_cached(name = "ware", ttl = "1h", distributed, skip(version))]
-async fn ware(id: u32, version: u32) -> u32 {
+#[stampede_cached(name = "article", ttl = "1h", distributed, skip(version))]
+async fn article(id: u32, version: u32) -> u32 {
     let _ = id;
     version
 }

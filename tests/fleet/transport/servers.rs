@@ -2,7 +2,7 @@
 
 use harness::{Deployment, Imitation, Proxy, Redis, wait_until};
 
-use super::{cause, ware};
+use super::{article, cause};
 use crate::service::Service;
 
 fn through(redis: &Redis, imitations: &[Imitation]) -> (Service, Proxy) {
@@ -16,7 +16,7 @@ fn assert_refused(imitations: &[Imitation], words: &str) {
     let redis = Redis::start();
     let (service, _proxy) = through(&redis, imitations);
     assert!(cause(&service).contains(words), "{}", cause(&service));
-    assert_eq!(service.run(async { ware(0, 1).await }), 1);
+    assert_eq!(service.run(async { article(0, 1).await }), 1);
     assert_eq!(redis.keys("*"), [""; 0]);
 }
 
@@ -37,7 +37,7 @@ fn no_connection_drops_to_resp2_on_a_server_where_a_bare_hello_does_that() {
     let heartbeats = || redis.info("cmdstat_hello");
     for id in 0..2 {
         let before = heartbeats();
-        service.run(async { ware(id, 1).await });
+        service.run(async { article(id, 1).await });
         wait_until("the next heartbeat", || heartbeats() != before);
     }
     service.assert_never_lost_redis();

@@ -44,8 +44,14 @@ impl Buffer {
     /// Adds a marker and a number.
     #[inline(always)]
     pub(super) fn put_number(&mut self, marker: u8, number: u64) {
-        self.put(&[marker]);
-        self.put(&number.to_le_bytes());
+        // Whole words where there is room, since reading a word back from two writes stalls the CPU.
+        let words = [u64::from(marker) | number << 8, number >> 56].map(u64::to_le_bytes);
+        let (bytes, end) = (words.as_flattened(), self.len + 9);
+        match self.stack.get_mut(self.len..self.len + bytes.len()) {
+            Some(room) => room.copy_from_slice(bytes),
+            None => self.put(&bytes[..9]),
+        }
+        self.len = end;
     }
 
     #[cold]

@@ -4,6 +4,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
+use smallvec::SmallVec;
+
 use super::attempt::{Attempt, Attempts};
 use super::driver::{Driver, Role};
 use super::front::{Front, Item, Loader, Runner};
@@ -49,7 +51,7 @@ impl EngineRef {
         mut attempts: Attempts,
         mut role: Option<Box<Role>>,
         front: &mut dyn Front,
-        inline: &mut impl Extend<Driver>,
+        inline: &mut SmallVec<[Driver; 1]>,
     ) {
         assert!(
             front.can_load(),
@@ -68,7 +70,7 @@ impl EngineRef {
         let mut start = |attempts, role| {
             let driver = Driver::new(attempts, role, front.runner());
             if front.is_inline() {
-                return inline.extend([driver]);
+                return inline.push(driver);
             }
             let loader = front.loader();
             spawn(Task { loader, driver });
@@ -104,7 +106,7 @@ impl EngineRef {
             attempts.extend(flight.map(|flight| self.attempt(flight, item)));
         }
         if !attempts.is_empty() {
-            self.launch(attempts, None, front, &mut Vec::new());
+            self.launch(attempts, None, front, &mut SmallVec::new());
         }
         if !to_verify.is_empty() {
             self.verify(&to_verify, front);
