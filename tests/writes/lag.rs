@@ -148,7 +148,11 @@ async fn a_load_that_outlasts_the_lag_answers_its_waiters_and_nobody_else() {
     }
     let (_caches, db) = (isolate(), db());
     write(db, 1).await;
-    assert_eq!(join(slow(db, 1), slow(db, 1)).await, (0, 0));
+    let late = async {
+        sleep(LAG + SECOND / 2).await;
+        slow(db, 1).await
+    };
+    assert_eq!(join(slow(db, 1), late).await, (0, 0));
     assert_eq!(db.reads(), 1);
     db.replicate();
     assert_eq!(slow(db, 1).await, 1);

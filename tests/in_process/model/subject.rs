@@ -24,6 +24,7 @@ impl Subject {
             .stale(millis(options.stale))
             .stale_if_error(millis(options.stale_if_error))
             .error_ttl(millis(options.error_ttl))
+            .replica_lag(Duration::ZERO)
             .wait_timeout(Duration::MAX)
             .transient(|fault| *fault == Fault::Busy)
             .tags(|key: &u64| vec![(key % 2).to_string()]);

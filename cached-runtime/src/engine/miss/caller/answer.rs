@@ -64,7 +64,9 @@ impl Waiter {
             Ending::Value(entry, source) if wait.is_opener => take(Fit::Fits, Some(entry), *source),
             Ending::Value(entry, source) => {
                 // It can have expired before the caller came if the process was paused, or Redis slow.
-                let is_too_old = self.since > policy.served_until(entry.meta().life())
+                // One that ended early, while it was loading, still answers those who waited.
+                let life = entry.meta().life();
+                let is_too_old = self.since > policy.served_until(life).max(life.born)
                     || entry.meta().dependencies().were_invalidated_by(self.moment);
                 let fit = if is_too_old { Fit::TooOld } else { Fit::Fits };
                 let is_loaded = *source == Source::Loaded;
