@@ -68,14 +68,14 @@ impl Bypass {
         }
     }
 
-    /// Polls the body. With a tracker that no hit has seen, each leaves its fast path and asks [`is_active`].
+    /// Polls the body. It sets a tracker, because a hit checks [`is_active`] only when there is one.
     pub(crate) fn poll<T>(&self, body: impl FnOnce() -> T) -> T {
         within(Some(&self.caches), || with_tracker(true, body))
     }
 }
 
 impl Drop for Bypass {
-    /// Each of the caches refers to the list, so this frees them.
+    /// Breaks the reference cycle between the list and its caches, which would otherwise leak.
     fn drop(&mut self) {
         if self.is_outermost {
             let _caches = self.caches.0.lock().take();

@@ -22,8 +22,8 @@ impl Engine {
         self.invalidate_value(locked, key, None);
     }
 
-    /// The same, for the value with this id in Redis, or with `None` whichever it is. It may stay
-    /// under `stale_if_invalidated`.
+    /// Invalidates a key's value if it has this id in Redis, or in any case if `id` is `None`. The value is
+    /// removed, or marked under `stale_if_invalidated`. The key's flights go on, but will not serve it.
     pub(super) fn invalidate_value(&self, locked: &mut Locked<'_>, key: &Key, id: Option<u64>) {
         let is_meant = |entry: &&Entry| id.is_none() || entry.meta().redis_id() == id;
         match locked.get(key).filter(is_meant) {
@@ -88,7 +88,7 @@ impl Engine {
     }
 
     /// Ends every value by `deadline`, because invalidations may have been missed. [`Self::keep`]
-    /// does the same to those that are on their way.
+    /// does the same to values that are still being loaded.
     #[cfg_attr(not(feature = "redis"), allow(dead_code))]
     pub(crate) fn end_all_by(self: &Arc<Self>, deadline: Time) {
         for mut locked in self.store.shards() {
@@ -103,8 +103,8 @@ impl Engine {
         }
     }
 
-    /// Spreads the ends until `deadline`, so that the reloads do not come at once. An end that is
-    /// soon enough stays, or a run of gaps would draw all of them ever closer.
+    /// Ends a value at a random time before `deadline`, so that reloads do not all come at once. An end
+    /// that is already before `deadline` stays, or repeated gaps in the log would keep moving it earlier.
     pub(super) fn end_at_random(&self, meta: &Meta, deadline: Time) {
         if meta.life().end > deadline {
             meta.end_after_gap(deadline - (deadline - clock::now()).mul_f64(self.env.draw()));

@@ -34,8 +34,8 @@ impl Engine {
         (current_until + policy.stale_if_invalidated).min(life.expires + policy.stale)
     }
 
-    /// How a value that [`Self::judge`] has refused is served even so. A body never takes it, or
-    /// its own value would be old and not know it.
+    /// Serves, under `stale_if_invalidated`, a value that [`Self::judge`] has refused. Never to a body,
+    /// whose result would be made from old data and yet be stored as fresh.
     #[cold]
     pub(super) fn judge_invalidated(&self, meta: &Meta) -> Option<Hit> {
         let is_in_body = || RunningBody::with_current(|_| ()).is_some() || bypass::is_active();

@@ -25,8 +25,8 @@ impl Engine {
         (self.spec.policy.replica_lag).unwrap_or_else(|| self.env.replica_lag())
     }
 
-    /// When the result of a load that `began` then must end, because its key, function or `tags` were
-    /// invalidated shortly before, or since. Else [`Time::NEVER`].
+    /// The early end of a load's result, if its key, function or `tags` were invalidated within the
+    /// replica lag before it `began`, or later. Otherwise [`Time::NEVER`].
     #[inline]
     pub(super) fn end_by_own_names(&self, flight: &Flight, began: Time) -> Time {
         let tags = flight.tags.tokens().iter().map(|token| token.name.clone());

@@ -122,7 +122,8 @@ impl Engine {
         let ttl = policy.draw_ttl(ttl, is_none, || self.env.draw());
         let marks = entry.meta().dependencies().marks();
         let provisional = provisional_ttl(marks.provisional);
-        // An old value that replaced a failed load is past its end, and the short ttl sees to that.
+        // An old value that stood in for a failed load may pass on an end that is already over. Ignore
+        // that end: the short provisional ttl limits this value instead.
         let end = marks.end.filter(|end| provisional.is_none() || *end > born);
         let cap = cap.into_iter().chain(provisional).min();
         let life = Life {

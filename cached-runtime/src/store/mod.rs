@@ -35,8 +35,8 @@ use crate::base::policy::Capacity;
 use crate::base::sync::{Mutex, RwLock, lock_eagerly};
 use crate::model::{Entry, Meta, Tick, Usage};
 
-/// What a shard holds when the store is full. It is few enough that growing or sweeping one delays
-/// nobody for long, and fills three quarters of a table of 4,096.
+/// How many entries a shard holds when the store is full: three quarters of a table of 4,096, and few
+/// enough that growing or sweeping a shard delays nobody for long.
 const ENTRIES_PER_SHARD: usize = 3100;
 /// The most entries that are dropped at once after [`Store::clear`].
 const STEP: usize = 1024;
@@ -82,7 +82,7 @@ pub(crate) struct Size {
 }
 
 impl<S> Shard<S> {
-    /// No other shard of any store has the same.
+    /// An id that no other shard of any live store has.
     #[inline(always)]
     fn id(&self) -> usize {
         std::ptr::from_ref(self).addr()
@@ -121,7 +121,7 @@ impl<S: Default> Store<S> {
         hasher.finish()
     }
 
-    /// By the middle bits, since a table goes by the highest and the lowest.
+    /// Chooses by the hash's middle bits, since the shard's table uses the highest and the lowest.
     #[inline(always)]
     fn shard(&self, hash: u64) -> &Shard<S> {
         let fraction = u64::from((hash >> 20) as u32);
@@ -153,7 +153,7 @@ impl<S: Default> Store<S> {
     }
 
     /// Removes all entries and changes each shard's state, in one step. Says how many entries there
-    /// were. It takes no longer for many: later writes and [`Self::collect`] drop them.
+    /// were. The entries are not dropped here: later writes and [`Self::collect`] do that.
     pub(crate) fn clear(&self, mut change: impl FnMut(&mut S)) -> usize {
         let mut shards = Vec::from_iter(self.shards.iter().map(|shard| shard.0.write()));
         let mut tables = Vec::new();

@@ -50,7 +50,7 @@ pub(super) struct Miss {
     waiter: Option<Waiter>,
 }
 
-/// For `peek` and `set`, since the body takes the arguments.
+/// What is computed from the arguments before the body takes them, for a retry, `peek` or `set`.
 #[derive(Default)]
 struct Kept {
     tags: Option<Vec<String>>,

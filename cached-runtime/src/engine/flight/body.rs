@@ -82,8 +82,8 @@ pub(crate) struct BodyKind {
 
 /// A body holds its permit, except while it awaits a cached call, which may need that very permit.
 struct Gate {
-    /// With the calls that have their answer, and may not return into the body without the permit.
-    /// Each may have a waker of its own, as under `join_all`.
+    /// The permit, and the wakers of the cached calls that have their answer but may not return into the
+    /// body without it. Each call may have a waker of its own, as under `join_all`.
     permit: Mutex<(Permit, Vec<Waker>)>,
     granted: Arc<Signal>,
 }
@@ -226,10 +226,10 @@ impl RunningBody {
         current().is_some_and(|body| leads_to(flight, &body, true))
     }
 
-    /// The same, where that may be so only because calls were merged.
+    /// Whether waiting for `flight` would close a cycle that exists only because calls were merged.
     ///
     /// # Panics
-    /// If that would be so without merging too.
+    /// If the cycle would exist without merging too.
     pub(in crate::engine) fn check_cycle(flight: &Arc<Flight>, function: &str) -> bool {
         let Some(body) = current().filter(|body| leads_to(flight, body, true)) else {
             return false;

@@ -94,7 +94,8 @@ impl SharedError {
         let (hooks, policy) = (&spec.hooks, &spec.policy);
         let transient = hooks.transient.as_ref().map(|is| is(&*error));
         let template = hooks.copy_error.as_ref().map(|copy| copy(&*error));
-        // These give one error to many callers by their nature, and an outage must not multiply.
+        // Share even an inexact copy: `merge` and `error_ttl` exist to give one error to many callers,
+        // and retrying a transient error for each caller would add load during an outage.
         let takes_any_copy =
             policy.merge.is_some() || !policy.error_ttl.is_zero() || transient == Some(true);
         let is_exact = || hooks.is_copy_exact.as_ref().is_none_or(|is| is(&*error));

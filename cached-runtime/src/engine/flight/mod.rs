@@ -6,8 +6,8 @@
 //!
 //! | state | it is | it leaves by |
 //! |---|---|---|
-//! | attached | In the [`FlightTable`]. New callers join it, and its value will be stored. | An invalidation, a later refresh's value, or its ending. |
-//! | detached | Out of the table. It answers the waiters that it has, and stores nothing. | Its ending. |
+//! | attached | In the [`FlightTable`]. New callers join it, and its value will be stored. | An invalidation, a later flight's result, or its ending. |
+//! | detached | Closed to new callers. It answers the waiters that it has, and stores nothing. | Its ending. |
 //! | ended | Answered for good. If its load still runs, that is dropped. | |
 //!
 //! Both changes happen under the key's lock. A flight's own lock may be taken inside that one, and
@@ -44,10 +44,11 @@ use crate::model::{Cause, Entry};
 pub(super) enum Ending {
     Value(Entry, Source),
     /// A batch left this id out, but returned others that nobody asked for, which may be its other
-    /// spellings. Only the caller who is given those takes it as absent. A merged run has none.
+    /// spellings. Only the opener, who gets those extra ids, takes this one as absent; the others retry.
+    /// After a merged run it is `None`, and all retry.
     LeftOut(Option<Entry>),
     Failed(Failure, Source),
-    /// The load was put off. Callers take this old value, or ask again.
+    /// The load was put off. Callers take this old value or their fallback, or else ask again.
     Postponed(Option<Entry>),
     /// Its driver is gone. Callers ask again.
     Deserted,
@@ -61,13 +62,13 @@ pub(super) struct Flight {
     /// The thread that opened it.
     pub(super) thread: usize,
     pub(super) opened: Time,
-    /// The same, among the invalidations.
+    /// When it was opened, in the order of invalidations.
     pub(super) moment: Moment,
     /// How many flights of its key were allowed at once. It doubles with each round of retries.
     pub(super) width: usize,
     /// The slow flight, if this is its extra load.
     pub(super) overdue: Option<Arc<Flight>>,
-    /// That of its key, in the table.
+    /// The hash of its key in the [`FlightTable`].
     hash: u64,
     /// Its place in the list of running flights.
     place: usize,
@@ -127,8 +128,8 @@ impl Flight {
         self.shared.lock().held_since.get_or_insert_with(clock::now);
     }
 
-    /// Since when it has been in the body. A driver that its runtime has never polled counts as
-    /// that too. One that waits for a permit or a lease would gain nothing from an extra load.
+    /// When its body started, or when it was opened if its driver has never been polled. `None` while it
+    /// waits for a permit or a lease, since an extra load would not help then.
     pub(super) fn loading_since(&self) -> Option<Time> {
         match self.has_begun() {
             true => self.body().map(|body| body.started),

@@ -6,7 +6,7 @@ use crate::model::Entry;
 #[derive(Default)]
 pub(super) struct OldValue {
     entry: Option<Entry>,
-    /// The entry is kept even so, since a value must not be dropped under the key's lock.
+    /// `entry` must not be served. It stays here, since a value must not be dropped under the key's lock.
     is_revoked: bool,
     /// Ids of values that `invalidate_if` removed while a read from Redis may have been under way.
     removed: Vec<u64>,
@@ -62,7 +62,7 @@ impl Flight {
         entry.meta().redis_id().is_some() && self.shared.lock().old.was_removed(entry)
     }
 
-    /// The same, but it says so once: a look that begins now and finds the value again is right.
+    /// Like [`Self::was_removed`], but forgets the removal: if a later read finds the value, it is valid.
     pub(in crate::engine) fn take_removal(&self, entry: &Entry) -> bool {
         let old = &mut self.shared.lock().old;
         let was_removed = old.was_removed(entry);

@@ -12,7 +12,7 @@ use crate::base::key::Key;
 use crate::base::policy::Capacity;
 use crate::model::tokens::Tags;
 
-/// Those of one shard. Most functions never have one.
+/// The recent failures of one shard. Most functions never have any, so the table is made on first use.
 #[derive(Default)]
 pub(crate) struct RecentFailures(Option<Box<Table>>);
 

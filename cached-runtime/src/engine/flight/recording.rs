@@ -47,9 +47,9 @@ struct Resolved {
     has_widened: bool,
     /// The token that died first, of those that were found dead and are in no group.
     dead: Option<Arc<Token>>,
-    /// What need not be noted again: hits, and other values' dependencies, which are kept so that
-    /// their addresses stay theirs.
+    /// Fingerprints of the hits that are already noted.
     hits: HashSet<u64>,
+    /// Other values' dependencies that are already noted, by address. Holding them prevents its reuse.
     inherited: HashMap<usize, Dependencies>,
     /// When all tokens were last seen alive.
     checked: Moment,
@@ -81,7 +81,7 @@ impl Recording {
         self.reads.is_empty() && self.resolved.is_none()
     }
 
-    /// Whether a hit with this fingerprint has been noted. From now on it has.
+    /// Notes a hit's fingerprint, and says whether it was already noted.
     pub(crate) fn repeats(&mut self, hit: u64) -> bool {
         let Some(resolved) = &mut self.resolved else {
             return false;
@@ -92,7 +92,7 @@ impl Recording {
         !resolved.hits.insert(hit)
     }
 
-    /// Says whether every key of the function is now covered.
+    /// Notes a read. Says whether its function is already widened, which covers all of its keys.
     pub(crate) fn add(&mut self, read: Read, registry: &TokenRegistry) -> bool {
         self.add_marks(read.dependencies.marks());
         let is_wide = self
@@ -293,8 +293,8 @@ impl Resolved {
         }
     }
 
-    /// The wide token comes first. An invalidation hits the exact name before the wide one, so a
-    /// member that is still alive afterwards will take the wide token with it.
+    /// Takes the wide token before it checks the members. An invalidation kills the exact name and then
+    /// the wide one, so if a member is still alive at that check, its invalidation will kill this token.
     fn widen(&mut self, name: &str, registry: &TokenRegistry) {
         let any = Some(registry.token(Name::any_of(name), Moment::LATEST));
         let narrow = self

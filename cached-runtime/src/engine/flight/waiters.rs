@@ -16,7 +16,7 @@ pub(crate) enum Demand {
     Orphaned,
     /// Its callers have left.
     Abandoned,
-    /// It is background work, or only those who are in no hurry wait for it.
+    /// It is background work, or only warm-ups and callers who have an old value wait for it.
     Background,
     Caller,
     Crowd,
@@ -28,7 +28,7 @@ type Address = (Arc<Signal>, usize);
 #[derive(Default)]
 pub(super) struct Waiters {
     all: Slab<Address>,
-    /// Those that are in a hurry, which a warm-up or a caller with an old value in hand is not.
+    /// How many of `all` need the value now. Warm-ups, and callers who only refresh a hit, do not count.
     callers: usize,
     callers_ever: usize,
     is_orphaned: bool,

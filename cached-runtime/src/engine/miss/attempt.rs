@@ -25,10 +25,10 @@ pub(super) struct Attempt {
     pub(super) flight: Arc<Flight>,
     pub(super) item: Item,
     pub(super) next: Step,
-    /// `None` when this process is on its own.
+    /// `None` if this attempt does not use Redis, or has found it unavailable.
     pub(super) session: Option<Box<dyn Session>>,
     has_waited_for_peer: bool,
-    /// What a session that gave up had left of its timeout.
+    /// What was left of the Redis timeout when the session was dropped as unavailable.
     budget: Option<Duration>,
 }
 

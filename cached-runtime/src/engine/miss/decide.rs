@@ -45,7 +45,7 @@ pub(super) enum Event<'a> {
     },
     /// It would have to wait, for a permit or for another process.
     MustWait { delays_inline_refresh: bool },
-    /// Its callers have changed. `is_idle` says that it has had none for five minutes.
+    /// Its callers have changed. `is_idle`: nobody has awaited it for five minutes plus `load_timeout`.
     DemandChanged {
         demand: Demand,
         is_queued: bool,
@@ -91,7 +91,7 @@ pub(super) enum Kind {
     LastingError,
 }
 
-/// What to do next. Of a flight's steps, a driver with several flights takes the earliest first.
+/// What to do next. The order matters: a driver with several flights takes the step listed first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Step {
     // A flight's.
@@ -110,9 +110,9 @@ pub(super) enum Step {
     PublishFound,
     /// Ends it with the body's value, and stores that.
     PublishAndStore,
-    /// The same, but invalidates the old value, and does not store the new one.
+    /// Ends it with the body's value, and invalidates the old one. The new one is not stored as valid.
     PublishAsOverruled,
-    /// The same, but removes the old value.
+    /// Ends it with the body's value, stores nothing, and removes the old value.
     PublishOnly,
     /// Ends it without a load.
     Postpone,
@@ -183,7 +183,7 @@ pub(super) fn decide(event: Event<'_>, cause: Cause, policy: &Policy) -> Step {
         GotNothing { was_postponed: true, .. } if is_get && has_fallback => TakeFallback,
         GotNothing { .. } => AskAgain,
 
-        // Also if an old value then serves this caller, so that the next ones need not wait.
+        // Even if this caller then leaves with an old value, so that later callers need not wait.
         Overdue { may_start_extra_load: true, .. } if on_timeout == OnTimeout::Load => StartExtraLoad,
         Overdue { has_old_value: true, .. } if is_get => TakeOldValue,
         Overdue { has_waited, .. } if !has_waited || on_timeout != OnTimeout::Error => GoOn,

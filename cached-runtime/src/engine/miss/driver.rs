@@ -36,16 +36,16 @@ const PAGE: usize = 256;
 pub(super) struct Role {
     /// It runs the function's one extra load.
     pub(super) extra_load: Option<ExtraLoad>,
-    /// Another flight of its key may hold the lease and await its caller.
+    /// It skips Redis, because the lease may be held by a flight that is waiting for this caller.
     pub(super) avoids_redis: bool,
     pub(super) warming: Option<Arc<Warming>>,
-    /// The rest of its keys, if it may be merged with others that have the same.
+    /// Under `merge`, the key of the call's other arguments. Drivers with the same key may be merged.
     pub(super) group: Option<Key>,
 }
 
 pub(super) struct Driver {
     phase: Phase,
-    /// Those that the phase does not hold.
+    /// The attempts that `phase` does not hold at present.
     attempts: Attempts,
     engine: EngineRef,
     permit: Option<Permit>,
@@ -56,7 +56,7 @@ pub(super) struct Driver {
     blocks: bool,
     /// The next run has ids of other calls.
     is_merged: bool,
-    /// The next run has had its turn at a warm-up's pace.
+    /// The next run has already waited for a warm-up's rate limit.
     is_paced: bool,
     parent: Parent,
 }
@@ -66,7 +66,7 @@ enum Phase {
     New,
     Between,
     Queued(Box<Queued>),
-    /// It asks Redis, or keeps to a warm-up's pace.
+    /// It asks Redis, or waits for a warm-up's rate limit.
     Busy(BoxFuture<'static, Attempts>),
     WaitingForPeers(BoxFuture<'static, Attempts>),
     Running(Run),
@@ -209,8 +209,8 @@ impl Driver {
         }
     }
 
-    /// Takes the attempts that must wait at this step, without the refreshes that an inline caller
-    /// would have to wait for. Those are put off.
+    /// Takes the attempts that must wait at this step. An inline caller's background refreshes are
+    /// postponed instead, so that it does not wait for them.
     fn take_waiting(&mut self, step: Step) -> Attempts {
         let is_inline_call = self.is_inline && self.warming().is_none();
         let mut attempts = self.take(step);
@@ -291,7 +291,7 @@ impl Driver {
             return Poll::Ready(());
         }
         if let Some((receipt, most)) = queued.receipt.take().zip(engine.spec.policy.merge) {
-            // Those that another process holds may come due together with these.
+            // Leave room for the ids that are waiting for another process, which may join this run.
             let room = most.saturating_sub(self.attempts.len());
             let (run, is_merged) = receipt.gather(room, engine.limits.is_newest_first());
             self.attempts.extend(run);
@@ -481,8 +481,8 @@ impl Driver {
     }
 }
 
-/// Whether an extra load that is overdue too, and has been replaced, can be dropped. Its caller has no
-/// arguments left for another, so the slow flight must be sure to have an answer for it.
+/// Whether to drop an extra load that was itself slow, and that a newer one has replaced. Its caller's
+/// arguments were moved into it, so it is dropped only if the slow flight is sure to answer that caller.
 fn gives_way(run: &mut Run, cx: &mut Context<'_>) -> bool {
     let is_covered = |Attempt { engine, flight, .. }: &Attempt| {
         flight.overdue.as_ref().is_some_and(|slow| {

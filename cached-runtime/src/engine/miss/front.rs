@@ -29,7 +29,7 @@ pub(crate) type Ids = Arc<dyn Any + Send + Sync>;
 #[derive(Clone, Default)]
 pub struct Item {
     pub(crate) place: usize,
-    /// The list that it is a place in, if the body may be another call's.
+    /// The list that `place` indexes. Set under `merge`, where another call's body may load this id.
     pub(crate) ids: Option<Ids>,
     /// The call's own ttl for it, if `ttl` reads an argument.
     pub(super) ttl: Option<Duration>,
@@ -46,7 +46,7 @@ impl Item {
 
 /// What holds a body: a [`Loader`] in a task, or else the inline call itself.
 pub(crate) trait RunBody {
-    /// Polls the body, which the first poll starts. `run` tells apart those of an inline batch.
+    /// Polls the body, and starts it on the first poll. An inline batch may run several; `run` says which.
     fn poll_body(&mut self, run: usize, items: &[Item], cx: &mut Context<'_>) -> Poll<Loaded>;
     fn drop_body(&mut self, run: usize);
 }
@@ -71,14 +71,14 @@ pub(crate) trait Front: RunBody {
     fn ttl(&mut self, item: usize) -> Option<Duration>;
     /// Whether it can start a load. A single call can do so once, since that takes its arguments.
     fn can_load(&mut self) -> bool;
-    /// The body as a task can hold it. Only if it is not inline.
+    /// Gives the body in a form that a task can own. Never called for an inline call.
     fn loader(&mut self) -> Loader;
 
     fn is_inline(&self) -> bool {
         self.runner() != Runner::Task
     }
 
-    /// Under `merge`: the rest of its keys, and its ids.
+    /// Under `merge`: the key of its other arguments, which merged calls must share, and its ids.
     fn merging(&mut self) -> Option<(Key, Ids)> {
         None
     }

@@ -93,7 +93,7 @@ impl EngineRef {
     }
 
     /// Starts the background refreshes and checks that the hits on some items call for. An inline caller runs
-    /// its own instead.
+    /// its refreshes itself, and passes only the checks here.
     pub(crate) fn refresh_behind(&self, hits: &[(usize, Hit)], front: &mut dyn Front) {
         let (mut attempts, mut to_verify) = (Attempts::new(), Vec::new());
         for &(item, hit) in hits {

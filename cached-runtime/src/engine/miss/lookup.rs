@@ -47,7 +47,7 @@ pub(super) enum Effect {
     Fail(Failure),
 }
 
-/// Readers of an old value need not come for the lock while a flight replaces it.
+/// Stops hits on `old` from taking the lock to start a refresh, while a flight is replacing it.
 fn hold_refreshes(old: &Entry) {
     old.meta().set_refresh_after(Time::NEVER);
 }
@@ -161,9 +161,9 @@ impl Engine {
         locked.state().flights.open(&other.key, opening)
     }
 
-    /// Opens the background refresh that `hit` calls for, unless a flight is running or has come and
-    /// gone. `unstored` is the value, where memory has no room for it, and the count of changes at
-    /// which it was valid.
+    /// Opens the background refresh that `hit` calls for, unless a flight is running or one has ended
+    /// since the hit. With a capacity of 0, `unstored` gives the value, and the shard's count of
+    /// `changes` at which it was valid.
     pub(super) fn open_behind(
         &self,
         key: &Key,
@@ -296,9 +296,9 @@ impl Effect {
 
 /// Ends the flights that were racing with `flight`, and gives them to be woken.
 ///
-/// The slow flight of an extra load is always among them, since its opener came before that load
-/// began. The key's attached flights are too, if nothing has invalidated the result. A refresh
-/// races with none of those: its caller wants a load of its own.
+/// If `flight` is an extra load, its slow flight is always among them, since the slow flight's opener
+/// came before the extra load began. So are the key's attached flights, if nothing has invalidated the
+/// result and neither flight is a refresh, whose caller wants a load of its own.
 fn answer_others(
     flights: &mut FlightTable,
     flight: &Flight,

@@ -21,7 +21,7 @@ pub(crate) struct MergeQueue {
     is_recursive: AtomicBool,
 }
 
-/// By the rest of their keys, and then in order of arrival. With the count of arrivals.
+/// The parcels, by the key of their calls' other arguments, and a counter that numbers them as they arrive.
 type Groups = (HashMap<Key, Parcels>, u64);
 
 type Parcels = BTreeMap<u64, Parcel>;

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `decide` | Every decision: from an event to the next step, with no I/O, lock or clock. |
 //! | `caller` | Carries out a caller's steps: joins or opens flights, and takes their answers. |
-//! | `lookup` | The two steps under a key's lock: joining or opening a flight, and publishing. |
+//! | `lookup` | The steps under a key's lock: joining, opening and publishing a flight. |
 //! | `driver` | Carries out a flight's steps: a permit, the lease, the body, the commit. |
 //! | `attempt` | The driver's dealings with Redis. |
 //! | `run` | One run of the body. |

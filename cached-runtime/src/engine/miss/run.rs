@@ -23,7 +23,7 @@ use crate::model::{Cause, LoadResult};
 pub(super) type Outcomes = SmallVec<[Outcome; 1]>;
 
 pub(super) struct Run {
-    /// Holds the permit, which so is given back before the flights end.
+    /// Holds the permit. It is declared before `attempts`, so the permit is freed before the flights end.
     body: Option<Arc<RunningBody>>,
     pub(super) attempts: Attempts,
     items: SmallVec<[Item; 1]>,

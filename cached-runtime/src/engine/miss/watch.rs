@@ -16,7 +16,7 @@ use crate::engine::flight::{Demand, Flight};
 use crate::engine::limits::{Priority, Rank};
 use crate::model::Cause;
 
-/// A load that nobody awaits is dropped after this long.
+/// A load that nobody awaits is dropped after this long, plus its `load_timeout`.
 const IDLE_LIMIT: Duration = Duration::from_secs(5 * 60);
 
 /// A driver's view of the demand for its flights, while it waits. Most loads of a cheap body never
@@ -27,7 +27,7 @@ pub(super) struct Watch {
     pub(super) signal: Arc<Signal>,
     /// The flights of the present step.
     pub(super) flights: SmallVec<[Arc<Flight>; 1]>,
-    /// The highest among them. `None` if it must be found again.
+    /// The highest demand among `flights`. `None` if it must be computed again.
     demand: Option<Demand>,
     /// Runs while no caller waits.
     idle: Option<Pin<Box<Sleep>>>,
@@ -121,7 +121,7 @@ impl Watch {
     }
 }
 
-/// It stops at the first caller, so a batch counts as a crowd only by its first such flight.
+/// Stops at the first flight that has a caller, so a batch is a `Crowd` only if that flight has several.
 pub(super) fn highest_demand<'a>(flights: impl Iterator<Item = &'a Arc<Flight>>) -> Demand {
     let mut highest = Demand::Ended;
     for flight in flights {

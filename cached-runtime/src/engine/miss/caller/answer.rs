@@ -10,7 +10,7 @@ use crate::engine::miss::decide::{Event, Fit, Kind, Step, decide};
 use crate::engine::miss::front::Front;
 use crate::model::Entry;
 
-/// A caller's tie to a failure.
+/// Whether a failure applies to a caller, and whose load it came from.
 #[derive(Clone, Copy)]
 pub(super) struct Share {
     pub(super) fit: Fit,

@@ -44,25 +44,25 @@ type Answers = SmallVec<[(usize, Served); 1]>;
 pub(crate) struct Waiter {
     /// The drivers of an inline call.
     drivers: SmallVec<[Driver; 1]>,
-    /// Each item that has no answer yet is in one of these two.
+    /// Each item that has no answer yet is in `unasked` or in `waits`.
     unasked: SmallVec<[Ask; 1]>,
     waits: SmallVec<[Option<Wait>; 1]>,
     answers: Answers,
     items_left: usize,
-    /// The items that were hits, and are only here to run their refreshes inline. In order.
+    /// The items that were hits, and are only here to run their refreshes inline. Sorted.
     hits: Vec<usize>,
     engine: EngineRef,
     mode: Mode,
-    /// Raised with a place in `waits`.
+    /// A flight with news raises this, with the index of its wait in `waits`.
     signal: Arc<Signal>,
     since: Time,
-    /// The same, among the invalidations.
+    /// When the call began, in the order of invalidations.
     moment: Moment,
     /// When `on_timeout` next applies.
     alarm: Time,
-    /// With when it fires. It is made only once there is a use for it.
+    /// The timer, and when it fires. It is made only when needed.
     timer: Option<(Time, Pin<Box<Sleep>>)>,
-    /// It lasts from the first time that the caller joins another's flight.
+    /// The `cache.wait` span, opened when the caller first joins another's flight.
     joined: Option<Span>,
     span: Span,
     /// After a pause of the process, it first waits for the invalidations that came meanwhile.
@@ -143,8 +143,8 @@ impl Waiter {
         }
     }
 
-    /// Polls the waiter in `place`, which `new` makes at first. It gives every answer, or the answers
-    /// so far once one is an error, and is then dropped. So it is if it panics.
+    /// Polls the waiter in `place`, which `new` makes on the first poll. It gives every answer, or the
+    /// answers so far once one is an error. The waiter is dropped when it is ready, or if it panics.
     #[inline]
     pub(crate) fn poll_in(
         place: &mut Option<Self>,
@@ -193,7 +193,7 @@ impl Waiter {
             }
             self.collect(front, cx);
             if self.items_left == 0 || self.has_error {
-                // What is left would only keep the body that awaits this call from its permit.
+                // Drop these first, or the body that awaits this call might not get its permit back.
                 (0..self.drivers.len()).for_each(|run| front.drop_body(run));
                 self.drivers.clear();
                 self.waits.clear();
@@ -211,8 +211,8 @@ impl Waiter {
         }
     }
 
-    /// A batch's ids may come back one by one, and a run for each would cost the origin more than no
-    /// cache. So they wait until the caller's own loads have ended.
+    /// A batch's ids may have to ask again one by one, and a load for each would cost the origin more
+    /// than having no cache. So they wait until the caller's own loads have ended, and then ask together.
     fn may_ask(&self) -> bool {
         !self.unasked.is_empty()
             && !self.has_error
@@ -225,7 +225,7 @@ impl Waiter {
         let now = if is_first { self.since } else { clock::now() };
         let origin_is_failing = matches!(self.mode, Mode::Get) && self.engine.is_failing();
         let is_caller = self.mode.warming().is_none();
-        // Each of these gets a driver of its own, so that no caller waits for background work.
+        // Misses and refreshes get separate drivers, so that no caller waits for background work.
         let (mut missing, mut behind) = (Attempts::new(), Vec::new());
         let (mut joined, mut cannot_wait) = (0, Vec::new());
 
@@ -242,7 +242,7 @@ impl Waiter {
                 continue;
             }
             if matches!(self.mode, Mode::Refresh) {
-                // It joins no running load, so no cycle would show among the flights that it awaits.
+                // A refresh joins no running load, so the check on joining would miss its cycles.
                 let running = engine.store.lock(key).state().flights.of(key).to_vec();
                 for flight in running {
                     RunningBody::check_cycle(&flight, &engine.spec.name);
@@ -323,7 +323,7 @@ impl Waiter {
     /// # Panics
     /// If the caller is a body that awaits its own key.
     fn may_wait_for(&self, flight: &Arc<Flight>, runner: Runner) -> bool {
-        // A rayon worker runs other jobs while a body on it waits, so what looks like a cycle is none.
+        // A rayon worker runs other jobs while a body on it waits, so an apparent cycle must not panic.
         if blocks_rayon_worker() {
             return !self.engine.has_stalled_rayon() && !RunningBody::is_awaited_by(flight);
         }
@@ -331,11 +331,11 @@ impl Waiter {
         if is_cycle {
             self.engine.merging.note_recursion();
         }
-        // A `Cache` has calls of both kinds, and an async one's load may need the blocked thread.
+        // A `Cache` has both blocking and async calls, and an async load may need the blocked thread.
         !(is_cycle || (runner == Runner::Blocking && drives_the_tasks_of(flight.thread)))
     }
 
-    /// Moves these waits to flights of the caller's own.
+    /// Moves these waits to new flights that skip Redis, since the flights they leave may hold the lease.
     fn load_apart(&mut self, places: Vec<usize>, front: &mut dyn Front) {
         let role = Role {
             avoids_redis: true,
@@ -384,7 +384,7 @@ impl Waiter {
         }));
     }
 
-    /// Takes the endings that have come.
+    /// Acts on the flights that have ended, or have other news.
     fn collect(&mut self, front: &mut dyn Front, cx: &Context<'_>) {
         let mut was_nudged = false;
         while self.items_left > 0
@@ -396,7 +396,7 @@ impl Waiter {
                 was_nudged |= !self.has_error && !self.take_ending(place, front);
             }
         }
-        // A driver has found old values in Redis.
+        // News without an ending means that a driver has found an old value in Redis.
         if was_nudged && !self.has_error && self.engine.is_failing() {
             self.leave_overdue_flights(false, |_| true);
         }

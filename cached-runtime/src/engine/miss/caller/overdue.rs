@@ -69,7 +69,7 @@ impl Waiter {
         let has_choice = policy.on_timeout == OnTimeout::Error
             || !policy.grace().is_zero()
             || self.joined.is_some()
-            // The runtime may have shut down, and then the timer's panic ends the asking.
+            // If the runtime has shut down, the timer panics, which stops it from asking for ever.
             || !self.unasked.is_empty();
         has_choice && !self.drivers.iter().any(Driver::is_in_body)
     }
@@ -80,8 +80,8 @@ impl Waiter {
         waits.filter_map(|(place, wait)| Some((place, wait.as_ref().filter(|it| !it.is_opener)?)))
     }
 
-    /// For a caller who has just joined: others have waited long enough for a slow flight already.
-    /// They may also all give up before their own timers fire, and a hung load would stay for ever.
+    /// Lets a caller who has just joined act at once on a flight that is already slow. Otherwise, if every
+    /// caller gave up before its own timer fired, a hung load would never be replaced.
     pub(super) fn look_for_overdue_flights(&mut self, front: &mut dyn Front) {
         let wait_timeout = self.engine.spec.policy.wait_timeout;
         self.start_extra_load(front, wait_timeout);
@@ -157,7 +157,7 @@ impl Waiter {
         }
     }
 
-    /// When the call fails, however long the queue is, unless a load of its function succeeds first.
+    /// When the call times out, even if it is still queued. Each successful load of its function moves this.
     fn deadline(&self) -> Time {
         let policy = &self.engine.spec.policy;
         match policy.load_timeout {
