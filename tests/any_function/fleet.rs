@@ -220,3 +220,52 @@ fn an_inline_caller_does_not_wait_for_the_refresh_of_another_process() {
     }
     assert_eq!(origin.loads(), 2);
 }
+
+#[test]
+fn an_inline_batch_that_found_its_ids_in_redis_holds_no_permit_while_it_waits() {
+    static PEER_FAILS: tokio::sync::Notify = tokio::sync::Notify::const_new();
+    static RUNS: Runs = Runs::new();
+    #[stampede_cached(name = "rows", ttl = "1h", distributed, inline, batch = ids, max_loads = 1)]
+    async fn rows(ids: Vec<u32>) -> Result<BTreeMap<u32, u32>, Failure> {
+        if RUNS.next() == 2 {
+            PEER_FAILS.notified().await;
+            return Err(Failure::Down);
+        }
+        Ok(ids.into_iter().map(|id| (id, id)).collect())
+    }
+    let (redis, [peer, here]) = two();
+    peer.run(async { rows(vec![1]).await }).unwrap();
+    let _failing = peer.run(async { [tokio::spawn(rows(vec![2]))] });
+    wait_until("the peer loads", || RUNS.count() == 2);
+    here.run(async {
+        let waiting = tokio::spawn(rows(vec![2]));
+        let channels = || redis.query::<Vec<String>>(&["PUBSUB", "SHARDCHANNELS", "*rows*"]);
+        until(async || !channels().is_empty()).await;
+        let joining = tokio::spawn(rows(vec![1, 2]));
+        until(async || only_stats().entries == 1).await;
+        PEER_FAILS.notify_one();
+        for call in [waiting, joining] {
+            let result = timeout(harness::PATIENCE, call).await;
+            assert_eq!(result.unwrap().unwrap().unwrap()[&2], 2);
+        }
+    });
+}
+
+#[test]
+fn the_extra_load_of_a_slow_refresh_takes_no_value_from_redis() {
+    static RUNS: Runs = Runs::new();
+    #[stampede_cached(name = "slow_refresh", ttl = "1h", distributed, wait_timeout = "50ms")]
+    async fn get() -> u32 {
+        match RUNS.next() {
+            2 => std::future::pending().await,
+            run => run,
+        }
+    }
+    let (_redis, [peer, here]) = two();
+    assert_eq!(peer.run(async { get().await }), 1);
+    here.run(async {
+        let refresh = tokio::spawn(get().refresh());
+        until(async || RUNS.count() == 2).await;
+        assert_eq!((get().await, refresh.await.unwrap()), (3, 3));
+    });
+}

@@ -152,7 +152,11 @@ impl Driver {
     fn start_next_step(&mut self) {
         self.attempts.retain(|attempt| !attempt.is_done());
         match self.attempts.iter().map(|attempt| attempt.next).min() {
-            None => self.phase = Phase::Done,
+            None => {
+                // An inline caller keeps its drivers while it awaits others, who may need the permit.
+                self.permit.take().iter_mut().for_each(Permit::release);
+                self.phase = Phase::Done;
+            }
             Some(Step::Admit) => self.admit(),
             Some(Step::Queue) => self.queue(),
             Some(Step::WaitForPeer) => self.wait_for_peers(),

@@ -149,8 +149,14 @@ impl Engine {
         is_extra_load: bool,
     ) -> Arc<Flight> {
         let mut locked = self.store.lock(&other.key);
+        // An extra load answers the slow flight's callers, and a refresh takes no value from Redis.
+        let is_for_refresh = is_extra_load && other.cause == Cause::Refresh;
         let opening = Opening {
-            cause,
+            cause: if is_for_refresh {
+                Cause::Refresh
+            } else {
+                cause
+            },
             tags,
             // Under the lock, or an invalidation could revoke it in between and miss the new flight.
             old: other.old(),
