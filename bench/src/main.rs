@@ -18,7 +18,7 @@ use clap::{Parser, ValueEnum};
 use report::Report;
 use sections::{
     calls, dependencies, hit_ratio, hits, memory, misses, options, rebuild, redis, sizes, stalls,
-    waiters,
+    waiters, writes,
 };
 
 /// Measures stampede-cached beside its peers, and prints Markdown.
@@ -65,6 +65,8 @@ enum Section {
     Waiters,
     /// The time to rebuild a crate of cached functions (builds for minutes)
     Rebuild,
+    /// One `Invalidation` of many keys or tags (starts a redis-server)
+    Writes,
     /// Redis hits, and what each operation asks of Redis (starts a redis-server)
     Redis,
 }
@@ -99,6 +101,7 @@ fn main() -> Result<()> {
             Section::Dependencies => dependencies::run(&mut report, rounds),
             Section::Waiters => waiters::run(&mut report, rounds),
             Section::Rebuild => rebuild::run(&mut report, rounds),
+            Section::Writes => writes::run(&mut report, rounds),
             Section::Redis => redis::run(&mut report, rounds),
         }?;
     }
@@ -118,6 +121,7 @@ fn serve(args: &[String]) -> Result<()> {
         ["sizes", case, divisor] => sizes::measure(case, divisor.parse()?),
         ["stalls", entries] => stalls::measure(entries.parse()?),
         ["tags", entries] => stalls::measure_tags(entries.parse()?),
+        ["writes", case, count, url] => writes::measure(case, count.parse()?, url),
         _ => bail!("there is no measurement {args:?}"),
     };
     figures?.iter().for_each(|figure| println!("{figure}"));

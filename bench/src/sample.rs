@@ -65,10 +65,6 @@ pub fn interleave<C, const N: usize>(
     Ok(figures.iter().map(columns).collect())
 }
 
-pub fn cores() -> usize {
-    std::thread::available_parallelism().map_or(1, usize::from)
-}
-
 pub fn one_thread() -> Result<Runtime> {
     Ok(Builder::new_current_thread().enable_all().build()?)
 }

@@ -12,3 +12,4 @@ pub mod redis;
 pub mod sizes;
 pub mod stalls;
 pub mod waiters;
+pub mod writes;

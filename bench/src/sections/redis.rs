@@ -148,7 +148,7 @@ const COSTS: [&str; 6] = [
 ];
 
 /// The server's own counters, in the order of [`COSTS`].
-fn counters(server: &Redis) -> Result<[f64; 6]> {
+pub fn counters(server: &Redis) -> Result<[f64; 6]> {
     let number = |field| -> Result<f64> {
         let text = server.info(field);
         Ok(text
