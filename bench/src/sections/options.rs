@@ -57,10 +57,11 @@ pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
 pub fn measure(option: &str, redis_url: &str) -> Result<Vec<f64>> {
     let (runtime, workloads) = (one_thread()?, Workloads::new(numbers));
     let without = &subject!(|key: &u64| plain(*key));
-    without.fill(&runtime, &workloads.every_key);
+    // First, since it drops what is cached.
     if option == "distributed" {
         super::redis::install(&runtime, redis_url)?;
     }
+    without.fill(&runtime, &workloads.every_key);
     let with: &dyn HitTimer<u64> = match option {
         "metrics" => without,
         "xfetch" => &subject!(|key: &u64| xfetch(*key)),
