@@ -26,6 +26,11 @@ fn ends_early(redis: &Redis, key: &str) -> Option<bool> {
     meta.map(|meta| meta.contains(" end="))
 }
 
+fn has_waiter(redis: &Redis) -> bool {
+    let channels: Vec<String> = redis.query(&["PUBSUB", "SHARDCHANNELS", "*slow*"]);
+    !channels.is_empty()
+}
+
 #[test]
 fn the_lease_reports_an_invalidation_whose_notice_has_not_arrived() {
     for invalidate in WAYS {
@@ -143,15 +148,65 @@ fn a_load_that_outlasts_the_lag_answers_its_waiters_in_other_processes() {
     let [loading] = call(&loader);
     wait_until("the load has begun", || db.reads() == 1);
     let [waiting] = call(&waiter);
-    wait_until("the other waits", || {
-        !redis
-            .query::<Vec<String>>(&["PUBSUB", "SHARDCHANNELS", "*slow*"])
-            .is_empty()
-    });
+    wait_until("the other waits", || has_waiter(&redis));
     std::thread::sleep(Duration::from_millis(2100));
     db.edit(1);
     GO.add_permits(1);
     assert_eq!(loader.run(loading).unwrap(), (0, true));
     assert_eq!(waiter.run(waiting).unwrap(), (0, true));
     assert_eq!(waiter.run(async { slow(db).await }), (1, false));
+}
+
+#[test]
+fn a_set_leaves_a_mark_too() {
+    let (redis, db) = (Redis::start(), db());
+    let (_proxy, reader) = deaf(&redis);
+    db.heed_just_invalidated();
+    db.edit_primary(1);
+    Simulated::on(&redis)
+        .run(async { price_key(1).set(1).await })
+        .unwrap();
+    assert_eq!(reader.run(async { price(db, 1).refresh().await }), 1);
+}
+
+#[test]
+fn a_waiter_takes_no_ended_value_that_a_failover_brings_back() {
+    static GO: Semaphore = Semaphore::const_new(1);
+    #[stampede_cached(
+        name = "slower",
+        ttl = "1h",
+        stale_if_error = "1h",
+        distributed,
+        on_timeout = "wait",
+        skip(db)
+    )]
+    async fn slow(db: Db) -> Result<u32, String> {
+        let version = db.read(1);
+        GO.acquire().await.unwrap().forget();
+        Ok(version)
+    }
+    const HASH: &str = "stampede:v1:slower()";
+    let (redis, db) = (Redis::start(), db());
+    let [loader, waiter] = [(); 2].map(|()| with_lag(redis.url(), SECOND));
+    let invalidate = || loader.run(async { slow(db).invalidate().await }).unwrap();
+    let call = |process: &Simulated| process.run(async { [tokio::spawn(slow(db))] });
+    invalidate();
+    assert_eq!(loader.run(async { slow(db).await }), Ok(0));
+    assert_eq!(ends_early(&redis, "slower()"), Some(true));
+    let _: () = redis.query(&["COPY", HASH, "on the replica"]);
+    std::thread::sleep(SECOND * 11 / 10);
+
+    db.edit(1);
+    invalidate();
+    catch_up(&waiter, &loader);
+    let [_loading] = call(&loader);
+    wait_until("the load has begun", || db.reads() == 2);
+    let [waiting] = call(&waiter);
+    wait_until("the other waits", || has_waiter(&redis));
+    let _: () = redis.query(&["RENAME", "on the replica", HASH]);
+    wait_until("it has looked again", || {
+        waiting.is_finished() || db.reads() == 3
+    });
+    GO.add_permits(2);
+    assert_eq!(waiter.run(waiting).unwrap(), Ok(1));
 }

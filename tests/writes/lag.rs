@@ -1,7 +1,9 @@
 //! A replica that is behind, in one process.
 
 use futures_util::future::join;
-use tokio::time::sleep;
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::support::*;
 
@@ -84,7 +86,29 @@ async fn a_burst_of_writes_costs_a_few_loads_once_it_is_over() {
         price(db, 1).await;
         sleep(10 * INSTANT).await;
     }
-    assert!((2..=5).contains(&db.reads()), "{}", db.reads());
+    assert!((2..=6).contains(&db.reads()), "{}", db.reads());
+}
+
+#[tokio::test(start_paused = true)]
+async fn however_writes_are_spaced_a_value_outlasts_the_lag_of_none_by_more_than_a_little() {
+    const LITTLE: Duration = Duration::from_millis(1250);
+    let mut rng = StdRng::seed_from_u64(1);
+    for lag in [LAG, 6 * LAG].repeat(100) {
+        let (_caches, db) = (isolate(), db());
+        Config::new().replica_lag(lag).install().await.unwrap();
+        let (mut writes, longest_gap) = (Vec::new(), lag / rng.random_range(1..8));
+        for _ in 0..rng.random_range(1..20) {
+            write(db, 1).await;
+            writes.push(Instant::now());
+            sleep(longest_gap.mul_f64(rng.random::<f64>().powi(3))).await;
+        }
+        price(db, 1).await;
+        if let Some(&lacking) = writes.iter().find(|write| write.elapsed() < lag) {
+            sleep_until(lacking + lag + LITTLE).await;
+            price(db, 1).await;
+            assert_eq!(db.reads(), 2, "{writes:?}");
+        }
+    }
 }
 
 #[tokio::test(start_paused = true)]

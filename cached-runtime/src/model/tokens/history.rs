@@ -47,14 +47,15 @@ const SPACING: Duration = Duration::from_millis(1250);
 pub(super) struct Record {
     /// That of the last.
     pub(super) moment: Moment,
-    /// In order: some that are [`SPACING`] apart, and the last. Unused ones are [`Time::ZERO`].
-    times: [Time; 4],
+    /// The latest, in order. One that is left out came less than [`SPACING`] before one of these, or
+    /// before them all. Unused ones are [`Time::ZERO`].
+    times: [Time; 6],
 }
 
 impl Record {
     pub(super) fn add_time(&mut self, time: Time) {
         let [oldest, .., previous, last] = &mut self.times;
-        let replaced = match *last - *previous < SPACING {
+        let replaced = match time.max(*last) - *previous < SPACING {
             true => last,
             false => oldest,
         };
@@ -62,8 +63,12 @@ impl Record {
         self.times.sort_unstable();
     }
 
+    /// The first invalidation after `time`, or a time that is at most [`SPACING`] later than that.
     pub(super) fn first_after(&self, time: Time) -> Option<Time> {
-        self.times.into_iter().find(|it| *it > time)
+        match self.times[0] > time {
+            true => Some(self.times[0].min(time + SPACING)),
+            false => self.times.into_iter().find(|it| *it > time),
+        }
     }
 }
 
@@ -87,7 +92,7 @@ impl History {
             self.generations.swap(0, 1);
             let (mut moment, mut time) = (self.forgotten.moment, Time::ZERO);
             for (_, dropped) in self.generations[0].drain() {
-                (moment, time) = (moment.max(dropped.moment), time.max(dropped.times[3]));
+                (moment, time) = (moment.max(dropped.moment), time.max(dropped.times[5]));
             }
             self.forgotten.moment = moment;
             self.forgotten.add_time(time);

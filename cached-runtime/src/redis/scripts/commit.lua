@@ -4,6 +4,7 @@ local how, token, start, owner, unreadable = ARGV[2], ARGV[3], tonumber(ARGV[4])
 local id, born, ttl, grace = ARGV[7], tonumber(ARGV[8]), tonumber(ARGV[9]), tonumber(ARGV[10])
 local load_micros, stamp, value = ARGV[11], ARGV[12], ARGV[13]
 local dependencies = ARGV[14] or ''
+local MARK_LIFE = 30000
 
 local commits = may_commit(token, start)
 if commits and how == 'set' then
@@ -11,7 +12,7 @@ if commits and how == 'set' then
   for _, field in ipairs(redis.call('HKEYS', key)) do
     if field ~= 'token' then redis.call('HDEL', key, field) end
   end
-  redis.call('HSET', key, 'token', id, 'starts', 0)
+  redis.call('HSET', key, 'token', id, 'starts', 0, 'all:invalidated', string.format('%d @%d', now + MARK_LIFE, now))
   start = 0
   local witness = string.match(stamp, ' witness=(%x+)')
   if witness then put('witness', '%s', witness) end

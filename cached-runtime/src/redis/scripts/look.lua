@@ -8,8 +8,8 @@ local awaited, outdated = tonumber(ARGV[10]), tonumber(ARGV[11])
 local owner, holder, stamp = ARGV[12], ARGV[13], ARGV[14]
 local lease_time, patience = tonumber(ARGV[15]), tonumber(ARGV[16])
 local witness, variant_life = ARGV[17], tonumber(ARGV[18])
--- The start number of the first load that the caller has waited for, or 0.
-local waited_for = tonumber(ARGV[19]) or 0
+-- When the caller began to wait for another's load, or 0.
+local waits_since = tonumber(ARGV[19]) or 0
 
 local meta, value, dependencies = false, false, false
 local wide_marks = {}
@@ -41,7 +41,7 @@ for _, copy in ipairs(claim == 'force' and {} or {'', '2'}) do
   elseif entry.id and not listed(unreadable, entry.id) then
     local early_end = tonumber(string.match(entry.text, ' end=(%d+)')) or math.huge
     -- A load that has outlasted its early end still answers those who waited for it.
-    local was_awaited = waited_for > 0 and copy == '' and early_end < math.huge and waited_for <= (tonumber(get('landed')) or 0)
+    local was_awaited = waits_since > 0 and early_end < math.huge and entry.born >= waits_since
     local usable = (was_awaited or now + 1 < math.min(entry.expires + stale, early_end)) and now - entry.born < younger_than
     if usable or (wants_expired and not meta and now < entry.keep) then
       -- Of a value that is too large for this reply, its size.

@@ -160,7 +160,7 @@ impl Session {
             }
             let held = Held::read(start, &text);
             if !self.has_invalidated_tag(&held.stamp, deadline).await? {
-                return self.wait_for(held, span, want);
+                return self.wait_for(held, (now, span), want);
             }
             outdated = start;
         }
@@ -238,7 +238,7 @@ impl Session {
             (lease.owner(), self.fleet.member(), self.stamp_text()),
             (millis(term), millis(policy.wait_timeout).max(1)),
             (self.witness.as_deref().unwrap_or(""), self.token_life()),
-            self.waiting.as_ref().map_or(0, |waiting| waiting.start),
+            self.waiting.as_ref().map_or(0, |waiting| waiting.since),
             (!self.fleet.router.is_cluster()).then(|| self.wide_mark_keys()),
         );
         let (router, request) = (
@@ -250,8 +250,14 @@ impl Session {
         Ok((parse(reply.value)?, reply.timing))
     }
 
-    fn wait_for(&mut self, held: Held, lease_left: Duration, want: Want) -> Result<Answer, Fault> {
-        let start = held.start;
+    fn wait_for(
+        &mut self,
+        held: Held,
+        (now, lease_left): (u64, Duration),
+        want: Want,
+    ) -> Result<Answer, Fault> {
+        let first = self.waiting.as_ref().map(|it| (it.start, it.since));
+        let (start, since) = first.unwrap_or((held.start, now));
         // Nobody waits for background work, so it cannot starve anyone.
         if !self.lost_loads.may_wait_for(held) && want.on_peer_failure != OnPeerFailure::Background
         {
@@ -261,7 +267,8 @@ impl Session {
         let awaited = router.subscribe(&self.hash, &mut self.subscription)? as u32;
         let poll = SAFETY_POLL * awaited.max(MOST_POLLS) / MOST_POLLS;
         self.waiting = Some(Waiting {
-            start: self.waiting.as_ref().map_or(start, |waiting| waiting.start),
+            start,
+            since,
             until: clock::now() + lease_left.min(poll),
         });
         Ok(Answer::Held)

@@ -73,6 +73,8 @@ pub(super) struct Session {
 struct Waiting {
     /// The start number of the first load that was waited for.
     start: u64,
+    /// When the wait began, by Redis's clock.
+    since: u64,
     /// When to look again if no message comes.
     until: Time,
 }

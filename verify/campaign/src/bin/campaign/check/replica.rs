@@ -9,6 +9,8 @@ use crate::policy::{Key, REPLICA_LAG, Reads};
 
 /// The lag, and the margin that a fleet adds to it.
 pub const LAG: u64 = micros(REPLICA_LAG) + 50_000;
+/// How much later a value may end if the write that it lacks is one of a burst.
+const BURST: u64 = 1_250_000;
 
 pub fn check(index: &Index<'_>, report: &mut Report) {
     for call in &index.calls {
@@ -90,12 +92,14 @@ fn end(
     if key.0.reads() == Reads::Either {
         return Some(here);
     }
-    // Of a burst, a process keeps only some times. The last write has all that the others had.
-    let is_in_burst = index.changes_of(key).iter().any(|later| {
-        matches!(later.began.act, Act::Invalidate | Act::Set)
-            && (change.began.at + 1..=load.began.at).contains(&later.began.at)
+    // Another change may have reached the loader after this one, also one that began earlier.
+    let is_in_burst = index.changes_of(key).iter().any(|other| {
+        other.began.id != change.began.id
+            && other.began.at <= load.began.at
+            && due(index, loader, true, other).is_none_or(|heard| heard >= change.began.at)
     });
+    let lag = LAG + if is_in_burst { BURST } else { 0 };
     // A load that outlasts the lag still answers its waiters.
     let answered = index.in_touch_by(outer.began.process, outer.end);
-    (!is_in_burst).then(|| index.in_touch_by(call.process, answered.max(here.max(there) + LAG)))
+    Some(index.in_touch_by(call.process, answered.max(here.max(there) + lag)))
 }
