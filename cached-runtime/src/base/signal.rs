@@ -1,4 +1,5 @@
-use std::task::{Context, Waker};
+use std::sync::Arc;
+use std::task::{Context, Wake, Waker};
 
 use smallvec::SmallVec;
 
@@ -39,5 +40,11 @@ impl Signal {
     #[inline]
     pub(crate) fn mute(&self) {
         let _waker = self.0.lock().1.take();
+    }
+}
+
+impl Wake for Signal {
+    fn wake(self: Arc<Self>) {
+        self.raise(0);
     }
 }

@@ -11,22 +11,30 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use once_cell::race::OnceBox;
 
-/// A power of two.
-static STRIPES: LazyLock<usize> = LazyLock::new(|| {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    (2 * cores).next_power_of_two().min(128)
-});
+pub(crate) const MOST_STRIPES: usize = 128;
+
+pub(crate) fn stripes() -> usize {
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+    MOST_STRIPES.min(2 * *CORES)
+}
 
 thread_local! {
     /// It has no destructor, so it still works in those of other thread-locals.
     static OWN_STRIPE: Cell<usize> = const { Cell::new(usize::MAX) };
 }
 
+/// It is out of range until the thread has used a [`Striped`].
+#[inline(always)]
+pub(crate) fn own_stripe() -> usize {
+    OWN_STRIPE.get()
+}
+
 /// Moves this thread to the stripe that was given out longest ago.
 #[cold]
 fn change_stripe() -> usize {
     static NEXT: AtomicUsize = AtomicUsize::new(0);
-    OWN_STRIPE.set(NEXT.fetch_add(1, Relaxed) % *STRIPES);
+    OWN_STRIPE.set(NEXT.fetch_add(1, Relaxed) % stripes());
     OWN_STRIPE.get()
 }
 
@@ -39,7 +47,7 @@ pub(crate) struct Striped<T>(Box<[OnceBox<CacheLine<T>>]>);
 
 impl<T> Default for Striped<T> {
     fn default() -> Self {
-        Self((0..*STRIPES).map(|_| OnceBox::new()).collect())
+        Self((0..stripes()).map(|_| OnceBox::new()).collect())
     }
 }
 
@@ -58,10 +66,6 @@ impl<T: Default> Striped<T> {
         let stripe = self.0.get(OWN_STRIPE.get());
         let stripe = stripe.unwrap_or_else(|| &self.0[change_stripe()]);
         &stripe.get_or_init(Box::default).0
-    }
-
-    pub(crate) fn stripes(&self) -> usize {
-        self.0.len()
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {

@@ -9,7 +9,7 @@ use std::time::Duration;
 use tracing::{Instrument, info_span};
 
 use super::Engine;
-use super::values::Measured;
+use super::values::Making;
 use crate::base::Error;
 use crate::base::clock;
 use crate::base::key::Key;
@@ -45,16 +45,20 @@ impl Engine {
         self: Arc<Self>,
         key: Key,
         tags: Vec<String>,
-        value: Entry,
+        mut entry: Entry,
         ttl: Option<Duration>,
     ) -> Result<(), Error> {
         self.check(&key)?;
-        let key = self.listed(&key).into_owned();
+        let key = self.register_variant(&key).into_owned();
         let tags = self.env.tags.take(tags);
-        // With no load time, it would never be refreshed early.
-        let load_time = self.counters.last_load_time();
-        let Measured(mut entry, weight) =
-            self.measure(self.label(value, &key, &tags), ttl, clock::now(), load_time);
+        let making = Making {
+            ttl,
+            born: clock::now(),
+            // With no load time, it would never be refreshed early.
+            load_time: self.counters.last_load_time(),
+            dependencies: Dependencies::default(),
+        };
+        let weight = self.prepare(&mut entry, &key, &tags, making);
         let life = entry.meta().life();
         let storable = life.expires > life.born && !self.rule().off;
         let store = |entry: &Entry, unless_changed_since: Option<u64>| {
@@ -128,7 +132,7 @@ impl Engine {
     }
 
     async fn find_fresh(self: &Arc<Self>, key: Key, tags: Tags) -> Option<Entry> {
-        let key = self.listed(&key);
+        let key = self.register_variant(&key);
         let (stored, changes) = {
             let mut locked = self.store.lock(&key);
             (locked.get(&key).cloned(), locked.state().changes)
@@ -139,10 +143,10 @@ impl Engine {
             return Some(fresh);
         }
         let mut session = self.value_tier()?.session(self.context(&key, &tags));
-        let Answer::Value(entry) = session.look(Want::new(Claim::Peek)).await else {
+        let Answer::Value(mut entry) = session.look(Want::new(Claim::Peek)).await else {
             return None;
         };
-        let entry = self.label(entry, &key, &tags);
+        self.set_key(entry.meta_mut(), &key, &tags);
         let weight = self.weigh(&entry);
         let mut locked = self.store.lock(&key);
         let overtaken = locked.get(&key).is_some_and(|e| self.is_fresh(e.meta()));

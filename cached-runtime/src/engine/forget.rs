@@ -8,6 +8,11 @@ use crate::base::key::Key;
 use crate::model::{Entry, Meta, Removal};
 
 impl State {
+    fn revoke_value(&mut self, key: &Key, id: Option<u64>) {
+        self.changes += 1;
+        self.flights.of(key).iter().for_each(|it| it.revoke_old(id));
+    }
+
     fn invalidate_all(&mut self) {
         self.changes += 1;
         self.flights.detach_all();
@@ -19,7 +24,7 @@ impl Engine {
     /// Removes a key's value for good. Its flights go on, but will not serve that value.
     pub(super) fn drop_value(&self, locked: &mut Locked<'_>, key: &Key) {
         locked.remove(key);
-        self.invalidate_value(locked, key, None);
+        locked.state().revoke_value(key, None);
     }
 
     /// Invalidates a key's value if it has this id in Redis, or in any case if `id` is `None`. The value is
@@ -33,9 +38,7 @@ impl Engine {
             Some(_) => locked.remove(key),
             None => {}
         }
-        let state = locked.state();
-        state.changes += 1;
-        state.flights.of(key).iter().for_each(|f| f.revoke_old(id));
+        locked.state().revoke_value(key, id);
     }
 
     pub(super) fn invalidate_key(&self, locked: &mut Locked<'_>, key: &Key) {
@@ -97,7 +100,7 @@ impl Engine {
             state.failures.clear();
             for entry in locked.entries() {
                 self.end_at_random(entry.meta(), deadline);
-                self.watch(entry.meta());
+                self.schedule_sweep(entry.meta());
             }
             self.unlock(locked);
         }

@@ -10,6 +10,7 @@ use crate::base::key::Key;
 use crate::base::policy::Freshness;
 use crate::model::tokens::Moment;
 use crate::model::{Cause, Meta};
+use crate::store::Found;
 
 /// How a value in memory is served.
 #[derive(Clone, Copy)]
@@ -32,37 +33,50 @@ impl Hit {
 }
 
 impl Engine {
-    /// A copy of a key's value, if memory may serve it. Only this much is compiled for each type.
+    /// A copy of a key's value, if memory may serve it. Only a plain hit on a hot key is compiled into
+    /// the caller.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn hit<V: Clone + 'static>(&self, key: &Key) -> Option<(V, Hit)> {
+        let hash = self.store.hash(key);
         let now = clock::coarse_now();
-        let is_fast = self.is_fast(now);
-        if !is_fast && self.must_catch_up(now) {
+        if let Some(shortcut) = self.store.shortcut(hash)
+            && let Some(entry) = &*shortcut
+            && let meta = entry.meta()
+            && meta.key == *key
+            && self.is_plain_hit(meta, hash, now)
+        {
+            self.store.count_hit(meta, false);
+            return Some((entry.value::<V>().clone(), Hit::fresh(meta)));
+        }
+        let (found, hit) = self.find(key, hash, now)?;
+        Some((found.entry().value::<V>().clone(), hit))
+    }
+
+    /// Whether a value needs no decision, no note in a body's recording and no log line.
+    #[inline(always)]
+    fn is_plain_hit(&self, meta: &Meta, hash: u64, coarse_now: Time) -> bool {
+        self.is_fast(coarse_now)
+            && meta.is_surely_fresh(coarse_now)
+            && self.is_tracked(meta, hash)
+            && LevelFilter::current() < LevelFilter::DEBUG
+    }
+
+    /// A key's entry, and how it is served, if it may be.
+    #[inline(never)]
+    fn find(&self, key: &Key, hash: u64, coarse_now: Time) -> Option<(Found, Hit)> {
+        if !self.is_fast(coarse_now) && self.must_catch_up(coarse_now) {
             return None;
         }
         // A body dates what it reads, and the moment must come before the entry.
-        let since = (tracker() != 0).then(Moment::now);
-        let hash = self.store.hash(key);
-        let hot = self.store.read_hot(hash, key);
-        let found;
-        let entry = match hot.as_deref() {
-            Some(Some(entry)) => entry,
-            _ => {
-                found = self.store.read_shard(hash, key)?;
-                &found
-            }
-        };
-        let meta = entry.meta();
-        let is_plain_hit = is_fast
-            && meta.is_surely_fresh(now)
-            && (since.is_none() || self.is_tracked(meta, hash))
-            && LevelFilter::current() < LevelFilter::DEBUG;
-        let hit = match is_plain_hit {
+        let since = Moment::now();
+        let found = self.store.find(hash, key)?;
+        let meta = found.entry().meta();
+        let hit = match self.is_plain_hit(meta, hash, coarse_now) {
             true => Hit::fresh(meta),
-            false => self.other_hit(meta, hash, since)?,
+            false => self.other_hit(meta, hash, (coarse_now, since))?,
         };
         self.store.count_hit(meta, hit.source == Source::Stale);
-        Some((entry.value::<V>().clone(), hit))
+        Some((found, hit))
     }
 
     /// Whether the call has to wait for the log, because the process has been paused.
@@ -72,31 +86,22 @@ impl Engine {
         self.catch_up().is_some()
     }
 
-    /// A hit that needs a decision, a note in its body's recording, or a log line.
     #[cold]
-    #[inline(never)]
-    fn other_hit(&self, meta: &Meta, hash: u64, since: Option<Moment>) -> Option<Hit> {
-        let now = clock::coarse_now();
-        if since.is_some() && super::bypass::is_active() {
+    fn other_hit(&self, meta: &Meta, hash: u64, (now, since): (Time, Moment)) -> Option<Hit> {
+        if tracker() != 0 && super::bypass::is_active() {
             return None;
         }
-        let hit = match meta.is_surely_fresh(now) && self.is_fast(now) {
-            true => Hit::fresh(meta),
-            false => self.slow_hit(meta)?,
-        };
-        if let Some(since) = since.filter(|_| !self.is_tracked(meta, hash)) {
+        let mut hit = Hit::fresh(meta);
+        if !(meta.is_surely_fresh(now) && self.is_fast(now)) {
+            hit = self.judge(meta).or_else(|| self.judge_invalidated(meta))?;
+            if hit.source == Source::Memory && hit.refresh.is_none() && self.wants_to_verify(meta) {
+                hit.refresh = Some(Cause::Verify);
+            }
+        }
+        if !self.is_tracked(meta, hash) {
             self.track_hit(meta, hash, since);
         }
         tracing::debug!(function = &*self.spec.name, source = ?hit.source, "cache hit");
-        Some(hit)
-    }
-
-    #[cold]
-    fn slow_hit(&self, meta: &Meta) -> Option<Hit> {
-        let mut hit = self.judge(meta).or_else(|| self.judge_invalidated(meta))?;
-        if hit.source == Source::Memory && hit.refresh.is_none() && self.wants_to_verify(meta) {
-            hit.refresh = Some(Cause::Verify);
-        }
         Some(hit)
     }
 

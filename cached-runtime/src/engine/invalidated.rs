@@ -5,11 +5,11 @@
 //! has been invalidated.
 
 use super::flight::{Flight, RunningBody};
-use super::values::Measured;
 use super::{Engine, Hit, Locked, bypass};
 use crate::base::Source;
 use crate::base::clock::{self, Time};
-use crate::model::{Cause, Meta, Removal};
+use crate::model::{Cause, Entry, Meta, Removal};
+use crate::store::Weight;
 
 impl Engine {
     #[inline]
@@ -23,7 +23,7 @@ impl Engine {
             let cause = self.why_ended(meta).unwrap_or(cause);
             let is_first = meta.mark(meta.invalidated_at().unwrap_or_else(clock::now));
             self.counters.count_removed(cause, is_first.into());
-            self.watch(meta);
+            self.schedule_sweep(meta);
         }
     }
 
@@ -62,14 +62,14 @@ impl Engine {
         &self,
         locked: &mut Locked<'_>,
         flight: &Flight,
-        value: &Measured,
+        entry: &Entry,
+        weight: Weight,
     ) {
-        let Measured(entry, weight) = value;
         entry.meta().mark(flight.opened);
         let until = |meta| self.stale_if_invalidated_until(meta);
         let held = locked.get(&flight.key).map(|held| held.meta());
         if held.is_none_or(|held| !held.is_fresh() && until(held) <= until(entry.meta())) {
-            self.keep(locked, entry, *weight, flight.moment);
+            self.keep(locked, entry, weight, flight.moment);
         }
     }
 }

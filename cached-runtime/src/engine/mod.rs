@@ -47,12 +47,11 @@ pub(crate) use bypass::{Bypass, untracked};
 pub(crate) use hit::Hit;
 pub(crate) use lag::is_just_invalidated;
 pub(crate) use miss::{
-    Front, Ids, Item, Loaded, Loader, Mode, Output, RunBody, Runner, Served, Waiter, Warming,
+    Front, Ids, Item, Items, Loaded, Loader, Mode, Output, RunBody, Runner, Served, Waiter, Warming,
 };
 pub(crate) use reference::EngineRef;
 pub(crate) use track::depend_on;
 
-use crate::base::clock::Time;
 use crate::base::key::{Key, Variants};
 use crate::base::policy::Capacity;
 use crate::env::Env;
@@ -260,9 +259,10 @@ impl Engine {
         let size = self.store.size();
         (stats.entries, stats.bytes) = (size.entries, size.bytes);
         for mut locked in self.store.shards() {
-            let flights = &locked.state().flights;
-            stats.active_flights += flights.running();
-            stats.oldest_flight = stats.oldest_flight.max(flights.oldest().map(Time::elapsed));
+            for flight in locked.state().flights.running() {
+                stats.active_flights += 1;
+                stats.oldest_flight = stats.oldest_flight.max(Some(flight.opened.elapsed()));
+            }
         }
         stats
     }

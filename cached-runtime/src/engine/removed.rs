@@ -33,7 +33,7 @@ impl Engine {
             policy.idle_until(|| meta.last_read()),
         );
         if !meta.is_valid() {
-            Some(if meta.tags().hold() {
+            Some(if meta.tags().are_valid() {
                 Removal::Dependency
             } else {
                 Removal::Tag

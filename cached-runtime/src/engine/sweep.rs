@@ -90,7 +90,7 @@ impl Drop for Sweeper {
 }
 
 impl Sweeper {
-    /// Asks for a scan at `end`. Like [`Engine::watch`], it is called under a shard's lock, and
+    /// Asks for a scan at `end`. Like [`Engine::schedule_sweep`], it is called under a shard's lock, and
     /// writes only what is new, since all threads share it.
     #[inline]
     pub(super) fn expect(&self, end: Time) {
@@ -108,7 +108,7 @@ impl Sweeper {
 impl Engine {
     /// Has an entry freed in time, and says when it ends.
     #[inline]
-    pub(super) fn watch(&self, meta: &Meta) -> Time {
+    pub(super) fn schedule_sweep(&self, meta: &Meta) -> Time {
         let (sweeper, end) = (&self.sweeper, self.end_of(meta));
         sweeper.expect(end);
         if meta.has_tokens() && !sweeper.has_tokens.load(Relaxed) {
@@ -213,7 +213,7 @@ impl Engine {
                 self.end_of(meta) > scan.began && (meta.is_valid() || self.keeps_invalidated());
             if is_useful {
                 scan.kept += 1;
-                scan.last_end = scan.last_end.max(self.watch(meta));
+                scan.last_end = scan.last_end.max(self.schedule_sweep(meta));
             }
             is_useful
         });

@@ -69,7 +69,7 @@ impl Engine {
             recording.marks.end_by(meta.life().end);
             let (key, tags) = (meta.key.clone(), meta.tags());
             let read = || self.read_of(&key, since, tags, meta.dependencies().clone());
-            if !recording.repeats(fingerprint) && recording.add(read(), &self.env.tags) {
+            if !recording.has_seen(fingerprint) && recording.add(read(), &self.env.tags) {
                 remember(self.address() as u64, tracker());
             }
             remember(fingerprint, tracker());

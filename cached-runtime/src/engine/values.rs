@@ -10,8 +10,14 @@ use crate::model::tokens::{Dependencies, Moment, Tags};
 use crate::model::{Entry, Meta};
 use crate::store::Weight;
 
-/// A new value, and its weight.
-pub(super) struct Measured(pub(super) Entry, pub(super) Weight);
+/// How a new value was made.
+pub(super) struct Making {
+    /// Its call's own.
+    pub(super) ttl: Option<Duration>,
+    pub(super) born: Time,
+    pub(super) load_time: Duration,
+    pub(super) dependencies: Dependencies,
+}
 
 impl Engine {
     /// `old`, if it may still be served for a load that fails or is overdue.
@@ -96,31 +102,35 @@ impl Engine {
         }
         locked.insert(entry, weight);
         locked.state().failures.remove(&entry.meta().key);
-        self.watch(entry.meta());
+        self.schedule_sweep(entry.meta());
     }
 
     #[inline]
-    pub(super) fn label(&self, mut entry: Entry, key: &Key, tags: &Tags) -> Entry {
-        let meta = entry.meta_mut();
-        meta.key = self.listed(key).into_owned();
+    pub(super) fn set_key(&self, meta: &mut Meta, key: &Key, tags: &Tags) {
+        meta.key = self.register_variant(key).into_owned();
         meta.set_tags(tags);
-        entry
     }
 
-    /// Draws the ttl of a value that has just been made, and weighs it. `ttl` is its call's own.
+    /// Fills in a value that has just been made, draws its ttl, and gives its weight.
     #[inline]
-    pub(super) fn measure(
+    pub(super) fn prepare(
         &self,
-        mut entry: Entry,
-        ttl: Option<Duration>,
-        born: Time,
-        load_time: Duration,
-    ) -> Measured {
+        entry: &mut Entry,
+        key: &Key,
+        tags: &Tags,
+        making: Making,
+    ) -> Weight {
+        let Making {
+            ttl,
+            born,
+            load_time,
+            dependencies,
+        } = making;
         let (policy, hooks) = (&self.spec.policy, &self.spec.hooks);
         let is_none = hooks.is_none.is_some_and(|is_none| is_none(entry.erased()));
         let cap = hooks.ttl_for.as_ref().and_then(|cap| cap(entry.erased()));
         let ttl = policy.draw_ttl(ttl, is_none, || self.env.draw());
-        let marks = entry.meta().dependencies().marks();
+        let marks = dependencies.marks();
         let provisional = provisional_ttl(marks.provisional);
         // An old value that stood in for a failed load may pass on an end that is already over. Ignore
         // that end: the short provisional ttl limits this value instead.
@@ -132,9 +142,11 @@ impl Engine {
             end: end.unwrap_or(Time::NEVER),
             load_time: load_time.as_secs_f32(),
         };
-        entry.meta_mut().set_life(life, policy);
-        let weight = self.weigh(&entry);
-        Measured(entry, weight)
+        let meta = entry.meta_mut();
+        self.set_key(meta, key, tags);
+        meta.set_dependencies(dependencies);
+        meta.set_life(life, policy);
+        self.weigh(entry)
     }
 
     #[inline]

@@ -9,7 +9,7 @@ impl Engine {
     /// The key as a flight or an entry must hold it, so that invalidating its name finds it. It may
     /// log, so it is called under no lock.
     #[inline]
-    pub(super) fn listed<'a>(&self, key: &'a Key) -> Cow<'a, Key> {
+    pub(super) fn register_variant<'a>(&self, key: &'a Key) -> Cow<'a, Key> {
         if !key.needs_listing() {
             return Cow::Borrowed(key);
         }

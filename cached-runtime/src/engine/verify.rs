@@ -225,7 +225,7 @@ impl Engine {
         .await;
         let (bypass, items) = (Bypass::new(), [item]);
         let poll = |cx: &mut Context<'_>| match Failure::catch(|| {
-            bypass.poll(|| body.poll_body(0, &items, cx))
+            bypass.poll(|| body.poll_body(0, &mut items.iter(), cx))
         }) {
             Ok(polled) => polled.map(|loaded| loaded.ok()?.values.pop()),
             Err(_) => Poll::Ready(None),

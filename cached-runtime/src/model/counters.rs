@@ -149,14 +149,19 @@ impl Counters {
         own.loads.add(1);
     }
 
-    #[inline]
-    pub(crate) fn time_load(&self, cause: Cause, started: Time) -> LoadRecord<'_> {
-        LoadRecord {
-            counters: self,
-            cause,
-            started,
-            took: None,
-            result: LoadResult::Dropped,
+    /// Reports one run of a body, also one that was dropped.
+    pub(crate) fn end_load(&self, cause: Cause, result: LoadResult, took: Duration) {
+        let micros = took.as_micros() as u64;
+        // Loads that are quick enough to meet at this cache line hardly differ.
+        if result == LoadResult::Ok && micros.abs_diff(self.last_load_time.load(Relaxed)) > 10 {
+            self.last_load_time.store(micros, Relaxed);
+        }
+        (self.load_errors).add((!matches!(result, LoadResult::Ok | LoadResult::Dropped)).into());
+        tracing::trace!(function = &*self.name, ?cause, ?result, ?took, "load ended");
+        #[cfg(feature = "export")]
+        {
+            self.frequent.own().ended_loads[cause as usize][result as usize].add(1);
+            self.histograms()[0].record(took.as_secs_f64());
         }
     }
 
@@ -189,50 +194,6 @@ impl Counters {
             distinct_keys: self.distinct_keys.estimate(),
             waiters: begun.saturating_sub(self.sum(|it| &it.waits_ended)) as usize,
             ..Stats::default()
-        }
-    }
-}
-
-/// One run of a body. It is reported when dropped, so a cancelled load is too.
-pub(crate) struct LoadRecord<'a> {
-    counters: &'a Counters,
-    cause: Cause,
-    started: Time,
-    took: Option<Duration>,
-    result: LoadResult,
-}
-
-impl LoadRecord<'_> {
-    #[inline]
-    pub(crate) fn stop(&mut self) -> Duration {
-        *self.took.get_or_insert_with(|| self.started.elapsed())
-    }
-
-    #[inline]
-    pub(crate) fn finish(mut self, result: LoadResult) {
-        self.result = result;
-        if result == LoadResult::Ok {
-            let micros = self.stop().as_micros() as u64;
-            // Loads that are quick enough to meet at this cache line hardly differ.
-            if micros.abs_diff(self.counters.last_load_time.load(Relaxed)) > 10 {
-                self.counters.last_load_time.store(micros, Relaxed);
-            }
-        }
-    }
-}
-
-impl Drop for LoadRecord<'_> {
-    fn drop(&mut self) {
-        let (took, cause, result) = (self.stop(), self.cause, self.result);
-        let Counters {
-            name, load_errors, ..
-        } = self.counters;
-        load_errors.add((!matches!(result, LoadResult::Ok | LoadResult::Dropped)).into());
-        tracing::trace!(function = &**name, ?cause, ?result, ?took, "load ended");
-        #[cfg(feature = "export")]
-        {
-            self.counters.frequent.own().ended_loads[cause as usize][result as usize].add(1);
-            self.counters.histograms()[0].record(took.as_secs_f64());
         }
     }
 }

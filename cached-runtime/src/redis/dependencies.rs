@@ -92,7 +92,7 @@ impl Fleet {
         life: Duration,
         deadline: &Deadline,
     ) -> Result<String, Refusal> {
-        if !dependencies.hold() {
+        if !dependencies.are_valid() {
             return Err(Refusal::Invalidated);
         }
         let parts = dependencies.parts();
@@ -122,7 +122,7 @@ impl Fleet {
         let unheard = self.unheard(deadline).await.ok().flatten();
         let unheard = unheard.ok_or(Refusal::Unknown)?;
         let hit: HashSet<Name> = unheard.iter().flat_map(Notice::hits).collect();
-        if names.iter().any(|name| hit.contains(name)) || !dependencies.hold() {
+        if names.iter().any(|name| hit.contains(name)) || !dependencies.are_valid() {
             return Err(Refusal::Invalidated);
         }
 

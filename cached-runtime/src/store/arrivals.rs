@@ -10,8 +10,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use super::Weight;
 use super::eviction::Eviction;
-use crate::base::Striped;
 use crate::base::sync::{Mutex, MutexGuard, lock_eagerly};
+use crate::base::{Striped, striped};
 use crate::model::Entry;
 
 const LARGEST_GROUP: usize = 64;
@@ -66,9 +66,9 @@ impl Arrivals {
     /// Follows an insert, with the number of entries if that had to evict, and otherwise with 0.
     #[inline]
     pub(super) fn fit_to(&self, entries: usize) {
-        let room = LARGEST_GROUP.min(entries / 64 / self.groups.stripes());
-        if room != self.room.load(Relaxed) && self.have_writers_met.load(Relaxed) {
-            self.room.store(room, Relaxed);
+        let room = || LARGEST_GROUP.min(entries / 64 / striped::stripes());
+        if self.have_writers_met.load(Relaxed) && room() != self.room.load(Relaxed) {
+            self.room.store(room(), Relaxed);
         }
     }
 }

@@ -7,44 +7,29 @@
 //! A shortcut is made while its shard is locked for reading, and killed while it is locked for
 //! writing. So a live shortcut always leads to an entry that is in the store.
 
-use std::ops::Range;
-use std::sync::LazyLock;
-use std::sync::atomic::AtomicUsize;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
+use once_cell::race::OnceBox;
 use try_lock::TryLock;
 
-use crate::base::Striped;
-use crate::base::key::Key;
+use crate::base::striped::{MOST_STRIPES, own_stripe, stripes};
 use crate::model::Entry;
 
 /// The shortcuts in a stripe, for all stores together. A key has one place among them.
 const PLACES: usize = 1024;
-/// No shard has this id.
-const DEAD: usize = 0;
+/// The bits of a tag that come from the key's hash. The others are the id of its store.
+const HASH_BITS: u32 = 16;
+/// The tag of no store.
+const DEAD: u64 = 0;
 
-static SHORTCUTS: LazyLock<Striped<Shortcuts>> = LazyLock::new(Striped::default);
-
-struct Shortcuts([Shortcut; PLACES]);
-
-impl Default for Shortcuts {
-    fn default() -> Self {
-        Self(std::array::from_fn(|_| Shortcut::default()))
-    }
-}
-
-impl Shortcuts {
-    #[inline(always)]
-    fn place(&self, hash: u64) -> &Shortcut {
-        &self.0[hash as usize % PLACES]
-    }
-}
+static SHORTCUTS: [OnceBox<[Shortcut; PLACES]>; MOST_STRIPES] =
+    [const { OnceBox::new() }; MOST_STRIPES];
 
 #[derive(Default)]
 struct Shortcut {
-    /// The id of the entry's shard. It is outside the lock, so that the shortcut can be killed while
-    /// a slow `Clone` is using it.
-    shard: AtomicUsize,
+    /// It is outside the lock, so that the shortcut can be killed while a slow `Clone` is using it.
+    tag: AtomicU64,
     entry: TryLock<Option<Entry>>,
 }
 
@@ -52,14 +37,14 @@ struct Shortcut {
 pub(crate) type InUse = try_lock::Locked<'static, Option<Entry>>;
 
 impl Shortcut {
-    /// Kills it if it leads into one of these shards. Gives `false` if its entry could not be taken.
-    fn remove(&self, shards: &Range<usize>, removed: &mut Vec<Entry>) -> bool {
-        let kill = |shard| shards.contains(&shard).then_some(DEAD);
-        self.shard.fetch_update(SeqCst, SeqCst, kill).is_err() || self.take_if_dead(removed)
+    /// Kills it if `is_meant` accepts its tag. Gives `false` if its entry could not be taken.
+    fn remove(&self, is_meant: impl Fn(u64) -> bool, removed: &mut Vec<Entry>) -> bool {
+        let kill = |tag| is_meant(tag).then_some(DEAD);
+        self.tag.fetch_update(SeqCst, SeqCst, kill).is_err() || self.take_if_dead(removed)
     }
 
     fn take_if_dead(&self, removed: &mut Vec<Entry>) -> bool {
-        let is_dead = || self.shard.load(SeqCst) == DEAD;
+        let is_dead = || self.tag.load(SeqCst) == DEAD;
         let take = |mut entry: try_lock::Locked<'_, Option<Entry>>| {
             removed.extend(entry.take_if(|_| is_dead()));
         };
@@ -67,42 +52,62 @@ impl Shortcut {
     }
 }
 
-/// This thread's shortcut to a key.
-#[inline(always)]
-pub(super) fn find(shard: usize, hash: u64, key: &Key) -> Option<InUse> {
-    let shortcut = SHORTCUTS.own().place(hash);
-    let is_ours = || shortcut.shard.load(SeqCst) == shard;
-    // The first look only saves taking the lock. The entry may change until that is held.
-    let entry = is_ours().then(|| shortcut.entry.try_lock())??;
-    (is_ours() && entry.as_ref()?.meta().key == *key).then_some(entry)
-}
+/// The shortcuts into one store. It is the store's id, in the high bits.
+#[derive(Clone, Copy)]
+pub(super) struct Shortcuts(u64);
 
-/// Makes a shortcut for this thread, and gives the entry that it displaces.
-#[cold]
-pub(super) fn add(shard: usize, hash: u64, entry: &Entry) -> Option<Entry> {
-    let shortcut = SHORTCUTS.own().place(hash);
-    let mut place = shortcut.entry.try_lock()?;
-    shortcut.shard.store(shard, SeqCst);
-    place.replace(entry.clone())
-}
+impl Shortcuts {
+    pub(super) fn new() -> Self {
+        static NEXT: AtomicU64 = AtomicU64::new(1);
+        Self(NEXT.fetch_add(1, Relaxed) << HASH_BITS)
+    }
 
-/// Kills every thread's shortcut to a key. Like the functions below, it moves the entries to
-/// `removed`, and gives `false` if one is in use and must be left to [`take_dead`].
-pub(super) fn remove(shard: usize, hash: u64, removed: &mut Vec<Entry>) -> bool {
-    let shortcuts = SHORTCUTS.iter().map(|stripe| stripe.place(hash));
-    for_all(shortcuts, |it| it.remove(&(shard..shard + 1), removed))
-}
+    #[inline(always)]
+    fn tag(self, hash: u64) -> u64 {
+        self.0 | hash >> (u64::BITS - HASH_BITS)
+    }
 
-pub(super) fn remove_all(shards: Range<usize>, removed: &mut Vec<Entry>) -> bool {
-    for_all(every_shortcut(), |it| it.remove(&shards, removed))
+    /// This thread's shortcut for a hash. It may be another key's.
+    #[inline(always)]
+    pub(super) fn find(self, hash: u64) -> Option<InUse> {
+        let shortcut = &SHORTCUTS.get(own_stripe())?.get()?[hash as usize % PLACES];
+        let is_ours = || shortcut.tag.load(SeqCst) == self.tag(hash);
+        // The first look only saves taking the lock. The entry may change until that is held.
+        let entry = is_ours().then(|| shortcut.entry.try_lock())??;
+        is_ours().then_some(entry)
+    }
+
+    /// Makes a shortcut for this thread, and gives the entry that it displaces.
+    #[cold]
+    pub(super) fn add(self, hash: u64, entry: &Entry) -> Option<Entry> {
+        let new = || Box::new(std::array::from_fn(|_| Shortcut::default()));
+        let shortcut = &SHORTCUTS.get(own_stripe())?.get_or_init(new)[hash as usize % PLACES];
+        let mut place = shortcut.entry.try_lock()?;
+        shortcut.tag.store(self.tag(hash), SeqCst);
+        place.replace(entry.clone())
+    }
+
+    /// Kills every thread's shortcut to a key. Like the functions below, it moves the entries to
+    /// `removed`, and gives `false` if one is in use and must be left to [`take_dead`].
+    pub(super) fn remove(self, hash: u64, removed: &mut Vec<Entry>) -> bool {
+        let shortcuts = every_stripe().map(|stripe| &stripe[hash as usize % PLACES]);
+        for_all(shortcuts, |it| {
+            it.remove(|tag| tag == self.tag(hash), removed)
+        })
+    }
+
+    pub(super) fn remove_all(self, removed: &mut Vec<Entry>) -> bool {
+        let is_ours = |tag| (tag ^ self.0) >> HASH_BITS == 0;
+        for_all(every_stripe().flatten(), |it| it.remove(is_ours, removed))
+    }
 }
 
 pub(super) fn take_dead(removed: &mut Vec<Entry>) -> bool {
-    for_all(every_shortcut(), |it| it.take_if_dead(removed))
+    for_all(every_stripe().flatten(), |it| it.take_if_dead(removed))
 }
 
-fn every_shortcut() -> impl Iterator<Item = &'static Shortcut> {
-    SHORTCUTS.iter().flat_map(|stripe| &stripe.0)
+fn every_stripe() -> impl Iterator<Item = &'static [Shortcut; PLACES]> {
+    SHORTCUTS[..stripes()].iter().filter_map(OnceBox::get)
 }
 
 /// Unlike [`Iterator::all`], it goes on after a failure.

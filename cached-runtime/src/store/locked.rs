@@ -6,7 +6,7 @@ use hashbrown::HashTable;
 use smallvec::SmallVec;
 
 use super::eviction::Eviction;
-use super::{Contents, Shard, Store, Weight, hot};
+use super::{Contents, Shard, Store, Weight};
 use crate::base::key::Key;
 use crate::base::sync::RwLockWriteGuard;
 use crate::model::{Entry, Meta};
@@ -16,7 +16,6 @@ use crate::model::{Entry, Meta};
 pub(crate) struct Locked<'a, S> {
     /// Before `removed`, so that the lock is released before any value is dropped.
     contents: RwLockWriteGuard<'a, Contents<S>>,
-    shard: &'a Shard<S>,
     store: &'a Store<S>,
     removed: Removed,
 }
@@ -37,6 +36,23 @@ pub(crate) struct Removed {
 }
 
 impl<S> Store<S> {
+    /// Puts an entry out of every reader's reach.
+    #[inline]
+    fn unlink(
+        &self,
+        contents: &mut Contents<S>,
+        hash: u64,
+        is_it: impl FnMut(&Entry) -> bool,
+        garbage: &mut Vec<Entry>,
+    ) -> Option<Entry> {
+        let (entry, _) = contents.entries.find_entry(hash, is_it).ok()?.remove();
+        // The table had one reference, and the policy or the evicting thread has a second.
+        if entry.references() > 2 && !self.shortcuts.remove(hash, garbage) {
+            self.has_dead_shortcuts.store(true, Relaxed);
+        }
+        Some(entry)
+    }
+
     /// Where the policy has this very entry. It has no place for one that it has evicted.
     fn slot_of(&self, entry: &Entry, eviction: &mut Eviction<Entry>) -> Option<u32> {
         let find = |eviction: &Eviction<Entry>| {
@@ -55,7 +71,6 @@ impl<'a, S: Default> Locked<'a, S> {
     pub(super) fn new(store: &'a Store<S>, shard: &'a Shard<S>) -> Self {
         Self {
             contents: shard.0.write(),
-            shard,
             store,
             removed: Removed::default(),
         }
@@ -135,9 +150,8 @@ impl<'a, S: Default> Locked<'a, S> {
         let (store, mut removed) = (self.store, self.removed);
         drop(self.contents);
         for (victim, hash) in &removed.evicted {
-            let mut locked = Self::new(store, store.shard(*hash));
-            locked.unlink(*hash, |entry| entry.is(victim));
-            removed.garbage.append(&mut locked.removed.garbage);
+            let contents = &mut store.shard(*hash).0.write();
+            store.unlink(contents, *hash, |it| it.is(victim), &mut removed.garbage);
         }
         // Or a program that clears and fills without ever yielding to the sweeper would only grow.
         if store.has_cleared.load(Relaxed) {
@@ -163,8 +177,9 @@ impl<'a, S: Default> Locked<'a, S> {
     fn make_room(&mut self, eviction: &mut Eviction<Entry>) -> bool {
         let (store, before) = (self.store, eviction.len());
         self.removed.lacked_bytes |= eviction.lacks_bytes();
-        let victims = std::iter::from_fn(|| eviction.evict(|it| store.hash(&it.meta().key)));
-        self.removed.evicted.extend(victims);
+        while let Some(victim) = eviction.evict(|it| store.hash(&it.meta().key)) {
+            self.removed.evicted.push(victim);
+        }
         // Only when it changes, since every hit reads this cache line.
         if store.tick.load(Relaxed) != eviction.now().0 {
             store.tick.store(eviction.now().0, Relaxed);
@@ -185,15 +200,9 @@ impl<'a, S: Default> Locked<'a, S> {
         entries.insert_unique(hash, entry, hash_of);
     }
 
-    /// Puts an entry out of every reader's reach.
     #[inline]
     fn unlink(&mut self, hash: u64, is_it: impl FnMut(&Entry) -> bool) -> Option<Entry> {
-        let (entry, _) = self.contents.entries.find_entry(hash, is_it).ok()?.remove();
-        // The table had one reference, and the policy or the evicting thread has a second.
-        if entry.references() > 2 && !hot::remove(self.shard.id(), hash, &mut self.removed.garbage)
-        {
-            self.store.has_dead_shortcuts.store(true, Relaxed);
-        }
-        Some(entry)
+        let garbage = &mut self.removed.garbage;
+        (self.store).unlink(&mut self.contents, hash, is_it, garbage)
     }
 }

@@ -26,7 +26,9 @@ use hashbrown::HashTable;
 use arrivals::Arrivals;
 pub(crate) use eviction::Weight;
 use eviction::{Eviction, Resident};
+use hot::Shortcuts;
 pub(crate) use locked::{Locked, Removed};
+pub(crate) use reading::Found;
 use reading::Hits;
 
 use crate::base::Striped;
@@ -49,6 +51,7 @@ pub(crate) struct Store<S> {
     tick: AtomicU16,
     hits: Striped<Hits>,
     capacity: Capacity,
+    shortcuts: Shortcuts,
     /// Some thread has made a shortcut to one of its entries.
     has_shortcuts: AtomicBool,
     /// A shortcut was in use when its entry left, so it still holds the value.
@@ -81,14 +84,6 @@ pub(crate) struct Size {
     pub(crate) bytes: usize,
 }
 
-impl<S> Shard<S> {
-    /// An id that no other shard of any live store has.
-    #[inline(always)]
-    fn id(&self) -> usize {
-        std::ptr::from_ref(self).addr()
-    }
-}
-
 impl<S: Default> Store<S> {
     pub(crate) fn new(capacity: Capacity, hasher: SeedableRandomState) -> Self {
         let shards = capacity.likely_entries().div_ceil(ENTRIES_PER_SHARD);
@@ -102,6 +97,7 @@ impl<S: Default> Store<S> {
             tick: AtomicU16::new(0),
             hits: Striped::default(),
             capacity,
+            shortcuts: Shortcuts::new(),
             has_shortcuts: AtomicBool::new(false),
             has_dead_shortcuts: AtomicBool::new(false),
             has_cleared: AtomicBool::new(false),
@@ -211,8 +207,7 @@ impl<S> Store<S> {
     fn remove_shortcuts(&self) -> Vec<Entry> {
         let mut entries = Vec::new();
         if self.has_shortcuts.swap(false, Relaxed) {
-            let shards = self.shards.as_ptr_range();
-            let is_done = hot::remove_all(shards.start.addr()..shards.end.addr(), &mut entries);
+            let is_done = self.shortcuts.remove_all(&mut entries);
             self.has_dead_shortcuts.fetch_or(!is_done, Relaxed);
         }
         entries
@@ -220,7 +215,6 @@ impl<S> Store<S> {
 }
 
 impl<S> Drop for Store<S> {
-    /// A later store may get the same addresses, and with them the same ids for its shards.
     fn drop(&mut self) {
         self.remove_shortcuts();
     }

@@ -3,7 +3,8 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::{Store, hot};
+use super::Store;
+use super::hot::InUse;
 use crate::base::key::Key;
 use crate::base::striped::increment;
 use crate::model::{Entry, Meta};
@@ -18,31 +19,51 @@ pub(super) struct Hits {
     stale: AtomicU64,
 }
 
-impl<S: Default> Store<S> {
-    /// This thread's shortcut to a key's entry, if it has one. Any store may be used while that is
-    /// held, this one too.
+/// An entry that a reader holds. Any store may be used meanwhile, this one too.
+pub(crate) enum Found {
+    ByShortcut(InUse),
+    InShard(Entry),
+}
+
+impl Found {
     #[inline(always)]
-    pub(crate) fn read_hot(&self, hash: u64, key: &Key) -> Option<hot::InUse> {
-        hot::find(self.shard(hash).id(), hash, key)
+    pub(crate) fn entry(&self) -> &Entry {
+        match self {
+            Self::ByShortcut(shortcut) => shortcut.as_ref().expect("it is live"),
+            Self::InShard(entry) => entry,
+        }
+    }
+}
+
+impl<S: Default> Store<S> {
+    /// This thread's shortcut for a hash, if it has one. It may lead to another key's entry.
+    #[inline(always)]
+    pub(crate) fn shortcut(&self, hash: u64) -> Option<InUse> {
+        self.shortcuts.find(hash)
     }
 
-    /// Finds a key's entry in its shard.
-    #[inline(never)]
-    pub(crate) fn read_shard(&self, hash: u64, key: &Key) -> Option<Entry> {
+    #[inline(always)]
+    pub(crate) fn find(&self, hash: u64, key: &Key) -> Option<Found> {
+        let is_key = |entry: &Entry| entry.meta().key == *key;
+        if let Some(shortcut) = self
+            .shortcut(hash)
+            .filter(|it| it.as_ref().is_some_and(is_key))
+        {
+            return Some(Found::ByShortcut(shortcut));
+        }
         // Declared first, so that it is dropped after the lock.
         let _displaced;
-        let shard = self.shard(hash);
-        let contents = shard.0.read();
-        let entry = (contents.entries).find(hash, |entry| entry.meta().key == *key)?;
+        let contents = self.shard(hash).0.read();
+        let entry = contents.entries.find(hash, is_key)?;
         // The clone below holds up every later load, so the entry's other cache line is asked for first.
         std::hint::black_box(entry.meta().is_plain());
         if self.hits.own().total().is_multiple_of(HITS_PER_SHORTCUT) {
             if !self.has_shortcuts.load(Relaxed) {
                 self.has_shortcuts.store(true, Relaxed);
             }
-            _displaced = hot::add(shard.id(), hash, entry);
+            _displaced = self.shortcuts.add(hash, entry);
         }
-        Some(entry.clone())
+        Some(Found::InShard(entry.clone()))
     }
 
     /// Tells the stats and the eviction policy that an entry was served.

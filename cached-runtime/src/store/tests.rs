@@ -35,11 +35,8 @@ fn remove(store: &Store<()>, id: u64) {
 }
 
 fn visit<T>(store: &Store<()>, id: u64, visit: impl FnOnce(u64) -> T) -> Option<T> {
-    let (key, found) = (key(id), std::cell::OnceCell::new());
-    let hash = store.hash(&key);
-    let hot = store.read_hot(hash, &key);
-    let in_shard = || found.get_or_init(|| store.read_shard(hash, &key));
-    let entry = hot.as_deref().unwrap_or_else(in_shard).as_ref()?;
+    let found = store.find(store.hash(&key(id)), &key(id))?;
+    let entry = found.entry();
     store.count_hit(entry.meta(), false);
     Some(visit(**entry.value::<Arc<u64>>()))
 }
@@ -95,7 +92,7 @@ fn a_value_can_leave_while_its_shortcut_is_in_use() {
 }
 
 #[test]
-fn a_shortcut_serves_only_its_own_store_also_one_at_the_address_of_a_dropped_one() {
+fn a_shortcut_serves_only_its_own_store() {
     let other = store(1);
     insert(&other, 1, Arc::new(99));
     for round in 0..10 {

@@ -19,7 +19,8 @@ use super::{
 use crate::base::key::Key;
 use crate::base::sync::Mutex;
 use crate::engine::{
-    Bypass, Front, Hit, Ids, Item, Loaded, Loader, Mode, Output, RunBody, Runner, Served, Waiter,
+    Bypass, Front, Hit, Ids, Item, Items, Loaded, Loader, Mode, Output, RunBody, Runner, Served,
+    Waiter,
 };
 use crate::model::Entry;
 use crate::{Source, WarmReport};
@@ -52,8 +53,8 @@ struct Miss<Id, V, B> {
     /// The ids, as tasks share them.
     ids: Option<Arc<Vec<Id>>>,
     extras: Extras<Id, V>,
-    /// The inline bodies that are running, each with its run.
-    bodies: Vec<(usize, B)>,
+    /// The inline bodies that are running, each with its run and its ids.
+    bodies: Vec<(usize, B, Vec<Id>)>,
     bypass: Option<Bypass>,
     bypass_run: Option<B>,
     /// How many ids the runs before that have had.
@@ -114,7 +115,7 @@ impl<H, A, Id: Clone + Eq + Hash, V, G: Rounds<Id>> Batch<H, A, Id, V, G> {
 }
 
 /// The ids of some items. In a merged run, they are places in other calls' lists.
-fn pick<Id: Clone + 'static>(own: &[Id], items: &[Item]) -> Vec<Id> {
+fn pick<'a, Id: Clone + 'static>(own: &[Id], items: impl Iterator<Item = &'a Item>) -> Vec<Id> {
     let id = |Item { place, ids, .. }: &Item| match ids {
         Some(ids) => ids
             .downcast_ref::<Vec<Id>>()
@@ -122,7 +123,7 @@ fn pick<Id: Clone + 'static>(own: &[Id], items: &[Item]) -> Vec<Id> {
             .clone(),
         None => own[*place].clone(),
     };
-    items.iter().map(id).collect()
+    items.map(id).collect()
 }
 
 /// One entry for each id that was asked for. The other ids of the result go to `extras`.
@@ -161,8 +162,9 @@ where
                 .as_ref()
                 .is_none_or(|its| ptr::addr_eq(&**its, &*ids))
         };
-        let extras = items.iter().all(is_own).then(|| extras.clone());
-        let asked = pick(&ids, items);
+        let mut are_own = true;
+        let asked = pick(&ids, items.inspect(|item| are_own &= is_own(item)));
+        let extras = are_own.then(|| extras.clone());
         let run = body(asked.clone());
         Box::pin(run.map(move |output| loaded::<H, Id, V>(output, &asked, extras.as_ref())))
     }))
@@ -230,7 +232,7 @@ where
         let hits = wanted
             .iter()
             .filter_map(|&(item, hit)| Some((item, behind(hit)?)));
-        engine.refresh_behind(&hits.collect::<Vec<_>>(), self);
+        engine.refresh_in_background(&hits.collect::<Vec<_>>(), self);
         wanted.retain(|(_, hit)| behind(*hit).is_none());
         Waiter::new(engine, mode.clone(), wanted)
     }
@@ -238,9 +240,9 @@ where
     fn poll_served(&mut self, mode: &Mode, cx: &mut Context<'_>) -> Poll<Vec<(usize, Served)>> {
         let waiter = self.miss().waiter.take();
         let mut waiter = waiter.unwrap_or_else(|| self.begin(mode));
-        let served = waiter.poll(self, cx);
+        let served = waiter.poll(self, cx).map(|()| waiter.answers().collect());
         self.miss().waiter = served.is_pending().then_some(waiter);
-        served.map(|served| served.into_vec())
+        served
     }
 
     #[inline(never)]
@@ -314,16 +316,22 @@ where
     V: Clone + Send + Sync + 'static,
     G: Rounds<Id, Body: Future<Output = H::Output>>,
 {
-    fn poll_body(&mut self, run: usize, items: &[Item], cx: &mut Context<'_>) -> Poll<Loaded> {
+    fn poll_body(
+        &mut self,
+        run: usize,
+        items: Items<'_, '_>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Loaded> {
         let bodies = &mut self.miss.get_or_insert_default().bodies;
-        let place = bodies.iter().position(|(its, _)| *its == run);
+        let place = bodies.iter().position(|(its, ..)| *its == run);
         let place = place.unwrap_or_else(|| {
-            let body = (self.start)(self.arguments.clone()).round(pick(self.keyed.ids(), items));
-            bodies.push((run, body));
+            let asked = pick(self.keyed.ids(), items);
+            let body = (self.start)(self.arguments.clone()).round(asked.clone());
+            bodies.push((run, body, asked));
             bodies.len() - 1
         });
         let output = ready!(Pin::new(&mut bodies[place].1).poll(cx));
-        let asked = pick(self.keyed.ids(), items);
+        let asked = std::mem::take(&mut bodies[place].2);
         Poll::Ready(loaded::<H, Id, V>(
             output,
             &asked,
@@ -332,7 +340,7 @@ where
     }
 
     fn drop_body(&mut self, run: usize) {
-        self.miss().bodies.retain(|(its, _)| *its != run);
+        self.miss().bodies.retain(|(its, ..)| *its != run);
     }
 }
 

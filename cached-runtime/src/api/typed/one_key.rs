@@ -10,7 +10,7 @@ use super::EngineHandle;
 use crate::WarmReport;
 use crate::base::key::Key;
 use crate::engine::{
-    Bypass, Front, Hit, Item, Loaded, Loader, Mode, RunBody, Runner, Served, Waiter,
+    Bypass, Front, Hit, Items, Loaded, Loader, Mode, RunBody, Runner, Served, Waiter,
 };
 
 /// A call's arguments, and what can be made of them.
@@ -46,13 +46,13 @@ pub(super) struct Miss {
     bypass: Option<Bypass>,
     /// The hit whose refresh this inline caller runs.
     hit: Option<Hit>,
-    kept: Kept,
+    evaluated: Evaluated,
     waiter: Option<Waiter>,
 }
 
 /// What is computed from the arguments before the body takes them, for a retry, `peek` or `set`.
 #[derive(Default)]
-struct Kept {
+struct Evaluated {
     tags: Option<Vec<String>>,
     ttl: Option<Duration>,
     has_body: bool,
@@ -76,14 +76,14 @@ impl<'a> OneKey<'a> {
 
     /// Starts the refresh that a hit calls for, and says whether the hit's value still is the answer. An
     /// inline caller runs the refresh itself, and takes its result.
-    pub(super) fn refresh_behind(&mut self, hit: Hit, parts: &mut dyn Parts) -> bool {
+    pub(super) fn refresh_in_background(&mut self, hit: Hit, parts: &mut dyn Parts) -> bool {
         let miss = self.miss.get_or_insert_default();
         if hit.is_callers_job(parts.runner()) {
             miss.hit = Some(hit);
             return false;
         }
-        let front = &mut Lent::new(self.handle, &self.key, &mut miss.kept, parts);
-        (self.handle.engine_ref()).refresh_behind(&[(0, hit)], front);
+        let front = &mut Lent::new(self.handle, &self.key, &mut miss.evaluated, parts);
+        (self.handle.engine_ref()).refresh_in_background(&[(0, hit)], front);
         true
     }
 
@@ -97,7 +97,7 @@ impl<'a> OneKey<'a> {
     /// Starts the body, if that is still to be done, for the caller to poll without the cache.
     pub(super) fn bypass(&mut self, parts: &mut dyn Parts) -> &Bypass {
         let miss = self.miss.get_or_insert_default();
-        let mut lent = Lent::new(self.handle, &self.key, &mut miss.kept, parts);
+        let mut lent = Lent::new(self.handle, &self.key, &mut miss.evaluated, parts);
         lent.keeps_fallback = false;
         lent.start_body();
         miss.bypass.get_or_insert_with(Bypass::new)
@@ -110,10 +110,18 @@ impl<'a> OneKey<'a> {
         cx: &mut Context<'_>,
     ) -> Poll<Served> {
         let miss = &mut **self.miss.get_or_insert_default();
-        let front = &mut Lent::new(self.handle, &self.key, &mut miss.kept, parts);
-        let new = || Waiter::new(self.handle.engine_ref(), mode.clone(), [(0, miss.hit)]);
-        let answers = Waiter::poll_in(&mut miss.waiter, new, front, cx);
-        answers.map(|mut answers| answers.remove(0).1)
+        let front = &mut Lent::new(self.handle, &self.key, &mut miss.evaluated, parts);
+        if miss.waiter.is_none() {
+            let engine = self.handle.engine_ref();
+            miss.waiter = Some(Waiter::new(engine, mode.clone(), [(0, miss.hit)]));
+        }
+        let place = Emptied(&mut miss.waiter);
+        let waiter = place.0.as_mut().expect("it has been made");
+        if waiter.poll(front, cx).is_pending() {
+            std::mem::forget(place);
+            return Poll::Pending;
+        }
+        Poll::Ready(waiter.answers().next().expect("its one item is answered").1)
     }
 
     pub(super) fn poll_warm(
@@ -133,20 +141,32 @@ impl<'a> OneKey<'a> {
     }
 
     pub(super) fn tags(&self, parts: &dyn Parts) -> Vec<String> {
-        let kept = self.miss.as_ref().and_then(|miss| miss.kept.tags.clone());
-        kept.unwrap_or_else(|| parts.tags())
+        let evaluated = self
+            .miss
+            .as_ref()
+            .and_then(|miss| miss.evaluated.tags.clone());
+        evaluated.unwrap_or_else(|| parts.tags())
     }
 
     pub(super) fn ttl(&self, parts: &dyn Parts) -> Option<Duration> {
-        let kept = self.miss.as_ref().and_then(|miss| miss.kept.ttl);
-        kept.or_else(|| parts.ttl())
+        let evaluated = self.miss.as_ref().and_then(|miss| miss.evaluated.ttl);
+        evaluated.or_else(|| parts.ttl())
+    }
+}
+
+/// Drops a waiter that is ready or has panicked, so that it holds up no flight while its call lives on.
+struct Emptied<'a>(&'a mut Option<Waiter>);
+
+impl Drop for Emptied<'_> {
+    fn drop(&mut self) {
+        *self.0 = None;
     }
 }
 
 /// The call, as it is lent to the engine for one poll.
 struct Lent<'a> {
     key: &'a Key,
-    kept: &'a mut Kept,
+    evaluated: &'a mut Evaluated,
     parts: &'a mut dyn Parts,
     keeps_fallback: bool,
 }
@@ -155,29 +175,29 @@ impl<'a> Lent<'a> {
     fn new(
         handle: &EngineHandle,
         key: &'a Key,
-        kept: &'a mut Kept,
+        evaluated: &'a mut Evaluated,
         parts: &'a mut dyn Parts,
     ) -> Self {
         let keeps_fallback = handle.spec().policy.has_fallback;
         Self {
             key,
-            kept,
+            evaluated,
             parts,
             keeps_fallback,
         }
     }
 
     fn keep_tags(&mut self) -> &[String] {
-        self.kept.tags.get_or_insert_with(|| self.parts.tags())
+        self.evaluated.tags.get_or_insert_with(|| self.parts.tags())
     }
 
     /// Gives the arguments away, after taking from them what may be needed later.
     fn start_body(&mut self) {
-        if !self.kept.has_body {
+        if !self.evaluated.has_body {
             self.keep_tags();
             self.ttl(0);
             self.parts.start(self.keeps_fallback);
-            self.kept.has_body = true;
+            self.evaluated.has_body = true;
         }
     }
 }
@@ -199,8 +219,8 @@ impl Front for Lent<'_> {
     }
 
     fn ttl(&mut self, _: usize) -> Option<Duration> {
-        self.kept.ttl = self.kept.ttl.or_else(|| self.parts.ttl());
-        self.kept.ttl
+        self.evaluated.ttl = self.evaluated.ttl.or_else(|| self.parts.ttl());
+        self.evaluated.ttl
     }
 
     fn can_load(&mut self) -> bool {
@@ -209,19 +229,19 @@ impl Front for Lent<'_> {
 
     fn loader(&mut self) -> Loader {
         self.start_body();
-        self.kept.has_body = false;
+        self.evaluated.has_body = false;
         Loader::once(self.parts.detach_body())
     }
 }
 
 impl RunBody for Lent<'_> {
-    fn poll_body(&mut self, _: usize, _: &[Item], cx: &mut Context<'_>) -> Poll<Loaded> {
+    fn poll_body(&mut self, _: usize, _: Items<'_, '_>, cx: &mut Context<'_>) -> Poll<Loaded> {
         self.start_body();
         self.parts.poll_body(cx)
     }
 
     fn drop_body(&mut self, _: usize) {
-        self.kept.has_body = false;
+        self.evaluated.has_body = false;
         self.parts.drop_body();
     }
 }

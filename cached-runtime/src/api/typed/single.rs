@@ -225,7 +225,7 @@ where
             return None;
         }
         let (value, hit) = self.call.handle.engine().hit(&self.call.key)?;
-        if hit.refresh.is_some() && !self.call.refresh_behind(hit, &mut self.parts) {
+        if hit.refresh.is_some() && !self.call.refresh_in_background(hit, &mut self.parts) {
             return None;
         }
         Some((H::join(Ok(value)), Trace::of_hit(hit)))

@@ -3,6 +3,8 @@
 use std::cell::Cell;
 use std::ops::Deref;
 
+/// The bytes that a finished name holds without the heap. A UUID as text fits.
+pub(super) const INLINE: usize = 40;
 /// Enough for most URLs, and for any key that has been shortened to its digest.
 const ON_STACK: usize = 128;
 

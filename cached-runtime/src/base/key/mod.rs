@@ -23,7 +23,8 @@ mod writer;
 use std::hash::{Hash, Hasher};
 use std::sync::Arc;
 
-use name::{Boxed, INLINE, Name};
+use buffer::INLINE;
+use name::{Boxed, Name};
 pub use part::Part;
 pub(crate) use variants::Variants;
 pub(crate) use witness::{needs_witness, witness_of};

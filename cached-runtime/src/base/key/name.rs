@@ -4,11 +4,9 @@ use std::hash::{Hash, Hasher};
 use std::num::NonZeroU64;
 use std::sync::Arc;
 
-use super::buffer::{Buffer, Heap};
+use super::buffer::{Buffer, Heap, INLINE};
 use super::variants::Listing;
 
-/// The bytes that a name holds without the heap. A UUID as text fits.
-pub(super) const INLINE: usize = 40;
 /// About what a listing takes, with its reference counts and its share of a half-full tree.
 const LISTED: usize = 128;
 
@@ -94,6 +92,7 @@ impl PartialEq for Name {
             (Self::Inline(a, b, c, d, e), Self::Inline(v, w, x, y, z)) => {
                 (a.get() ^ v.get()) | (b ^ w) | (c ^ x) | (d ^ y) | (e ^ z) == 0
             }
+            (Self::Boxed(Boxed::Long(own)), Self::Boxed(Boxed::Long(other))) => own.0 == other.0,
             _ => are_equal(self, other),
         }
     }
@@ -103,15 +102,21 @@ impl Hash for Name {
     #[inline(always)]
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         let wide = |low: u64, high: u64| u128::from(low) | u128::from(high) << 64;
-        match self.content() {
-            Content::Words([a, b, c, d, e]) => {
-                hasher.write_u128(wide(a, b));
-                if c | d | e != 0 {
-                    hasher.write_u128(wide(c, d));
-                    hasher.write_u64(e);
+        let mut name = self;
+        // Only a listed name goes round. Written so, the usual case needs no look behind a pointer.
+        loop {
+            match name {
+                Self::Inline(a, b, c, d, e) => {
+                    hasher.write_u128(wide(a.get(), *b));
+                    if c | d | e != 0 {
+                        hasher.write_u128(wide(*c, *d));
+                        hasher.write_u64(*e);
+                    }
+                    return;
                 }
+                Self::Boxed(Boxed::Long(heap)) => return hasher.write(&heap.0),
+                Self::Boxed(Boxed::Listed(listed)) => name = &listed.0,
             }
-            Content::Bytes(bytes) => hasher.write(bytes),
         }
     }
 }

@@ -5,7 +5,7 @@ use std::fmt::{self, Write};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use sha2::{Digest, Sha256};
 
-use super::buffer::Buffer;
+use super::buffer::{Buffer, INLINE};
 use super::token::{NEGATIVE, STRING, Token, UNSIGNED, tokens};
 
 /// A text form longer than this is shortened.
@@ -107,17 +107,25 @@ pub(super) fn is_too_long(binary: &[u8]) -> bool {
     }
 }
 
+/// How many bytes of a string, at most, are escaped. A short one is not worth a look.
+#[inline(always)]
+pub(super) fn most_escaped(string: &[u8]) -> usize {
+    match string.len() {
+        length @ ..=INLINE => length,
+        length => length - surely_unescaped(string),
+    }
+}
+
 /// How many bytes of a string, at least, are not escaped. It takes whole blocks and only the two
 /// largest ranges that [`IN_STRING`] leaves alone, so that it compiles to a few vector instructions.
 fn surely_unescaped(string: &[u8]) -> usize {
-    let mut counts = [0_u8; 16];
-    for block in string.as_chunks::<16>().0 {
-        for (count, byte) in counts.iter_mut().zip(block) {
-            *count += u8::from(byte.wrapping_sub(b'+') <= b'Z' - b'+')
-                | u8::from(byte.is_ascii_lowercase());
-        }
-    }
-    counts.into_iter().sum::<u8>().into()
+    let is_plain = |byte: &u8| (byte.wrapping_sub(b'+') <= b'Z' - b'+') | byte.is_ascii_lowercase();
+    let blocks = string.as_chunks::<16>().0.as_flattened();
+    blocks
+        .iter()
+        .map(|byte| u8::from(is_plain(byte)))
+        .sum::<u8>()
+        .into()
 }
 
 /// For a key whose text is too long: `~`, its start, `~` and its digest.

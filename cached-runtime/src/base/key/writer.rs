@@ -116,8 +116,7 @@ impl KeyWriter {
             Ok(length) => {
                 self.put(&[STRING, length]);
                 self.put(string);
-                // Each byte may be escaped.
-                self.growth += 2 * string.len();
+                self.growth += 2 * text::most_escaped(string);
             }
             Err(_) => self.put_long_string(string),
         }

@@ -3,7 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::mem::ManuallyDrop;
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::task::{Context, Poll, Waker};
 
 use slab::Slab;
@@ -63,7 +63,7 @@ pub(crate) struct RunningBody {
     span: Span,
     awaits: Mutex<Slab<Arc<Flight>>>,
     /// `None` if the function's loads need no permit.
-    gate: Option<Box<Gate>>,
+    gate: Option<Gate>,
 }
 
 #[derive(Clone, Copy)]
@@ -85,15 +85,20 @@ struct Gate {
     /// The permit, and the wakers of the cached calls that have their answer but may not return into the
     /// body without it. Each call may have a waker of its own, as under `join_all`.
     permit: Mutex<(Permit, Vec<Waker>)>,
-    granted: Arc<Signal>,
+    /// Made when the permit first has to be waited for.
+    granted: OnceLock<Arc<Signal>>,
 }
 
 impl Gate {
+    fn granted(&self) -> &Arc<Signal> {
+        self.granted.get_or_init(Arc::default)
+    }
+
     /// Says whether the permit is held. If it is not, `call` is woken once it is.
     fn regain(&self, call: Option<&Waker>) -> bool {
         let mut guard = self.permit.lock();
         let (permit, calls) = &mut *guard;
-        if !permit.acquire(Priority::Resume, Some(&self.granted)) {
+        if !permit.is_held() && !permit.acquire(Priority::Resume, Some(self.granted())) {
             calls.extend(
                 call.filter(|call| !calls.last().is_some_and(|c| c.will_wake(call)))
                     .cloned(),
@@ -125,16 +130,17 @@ impl RunningBody {
     ) -> Arc<Self> {
         let gate = |permit| Gate {
             permit: Mutex::new((permit, Vec::new())),
-            granted: Arc::default(),
+            granted: OnceLock::new(),
         };
+        let (gate, tracker) = (permit.map(gate), new_tracker());
         Arc::new(Self {
             started,
             recording: Mutex::new(Recording::new()),
-            tracker: new_tracker(),
+            tracker,
             kind,
             span,
             awaits: Mutex::default(),
-            gate: permit.map(gate).map(Box::new),
+            gate,
         })
     }
 
@@ -149,7 +155,7 @@ impl RunningBody {
             return self.poll_as_current(cx, body);
         };
         let is_awaiting = || !self.awaits.lock().is_empty();
-        let has_permit = (gate.is_regaining() || !is_awaiting()) && gate.regain(None);
+        let has_permit = (!is_awaiting() || gate.is_regaining()) && gate.regain(None);
         // A body that awaits a cached call is polled without a permit: that call may be inline.
         if (has_permit || is_awaiting())
             && let ready @ Poll::Ready(_) = self.poll_as_current(cx, body)
@@ -160,7 +166,7 @@ impl RunningBody {
             if is_awaiting() {
                 gate.release();
             }
-        } else if !gate.granted.poll(cx).is_empty() {
+        } else if !gate.granted().poll(cx).is_empty() {
             cx.waker().wake_by_ref();
         }
         Poll::Pending
@@ -193,7 +199,7 @@ impl RunningBody {
             .filter(|gate| !gate.regain(Some(cx.waker())))
         {
             // A synchronous body is not polled while its call waits, so the call listens itself.
-            if !body.kind.blocks || gate.granted.poll(cx).is_empty() {
+            if !body.kind.blocks || gate.granted().poll(cx).is_empty() {
                 return Poll::Pending;
             }
         }

@@ -23,19 +23,20 @@ mod waiters;
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, OnceLock, Weak};
+use std::task::Waker;
 use std::time::Duration;
 
 pub(super) use body::{Awaiting, BodyKind, RunningBody, tracker, with_tracker};
 pub(super) use failure::{Failure, SharedError};
-pub(super) use recent_failures::{Kept, RecentFailures};
+pub(super) use recent_failures::{KeptFailure, RecentFailures};
 pub(super) use recording::{Read, Recording};
 pub(super) use table::{FlightTable, Opening};
 pub(super) use waiters::{Demand, Membership};
 
+use crate::base::Source;
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
 use crate::base::sync::{AtomicBool, Mutex};
-use crate::base::{Signal, Source};
 use crate::model::tokens::{Moment, Tags, TokenRegistry};
 use crate::model::{Cause, Entry};
 
@@ -65,13 +66,11 @@ pub(super) struct Flight {
     /// When it was opened, in the order of invalidations.
     pub(super) moment: Moment,
     /// How many flights of its key were allowed at once. It doubles with each round of retries.
-    pub(super) width: usize,
+    pub(super) most_flights: usize,
     /// The slow flight, if this is its extra load.
-    pub(super) overdue: Option<Arc<Flight>>,
+    pub(super) slow_flight: Option<Arc<Flight>>,
     /// The hash of its key in the [`FlightTable`].
     hash: u64,
-    /// Its place in the list of running flights.
-    place: usize,
     /// Its driver has been polled.
     has_begun: AtomicBool,
     ending: OnceLock<Ending>,
@@ -82,8 +81,8 @@ pub(super) struct Flight {
 #[derive(Default)]
 struct Shared {
     waiters: waiters::Waiters,
-    /// Raised when the demand changes.
-    driver: Option<Arc<Signal>>,
+    /// Woken when the demand changes.
+    driver: Option<Waker>,
     body: Weak<RunningBody>,
     /// When another process was first found to be loading.
     held_since: Option<Time>,

@@ -19,12 +19,12 @@ pub(crate) struct RecentFailures(Option<Box<Table>>);
 #[derive(Default)]
 struct Table {
     places: HashMap<Key, usize>,
-    kept: Slab<Kept>,
+    kept: Slab<KeptFailure>,
     /// A user's error must not be dropped under the engine's lock, so it waits here.
-    forgotten: Vec<Kept>,
+    forgotten: Vec<KeptFailure>,
 }
 
-pub(crate) struct Kept {
+pub(crate) struct KeptFailure {
     pub(crate) key: Key,
     pub(crate) failure: Failure,
     pub(crate) until: Time,
@@ -33,7 +33,7 @@ pub(crate) struct Kept {
 
 impl RecentFailures {
     #[inline]
-    pub(crate) fn get(&self, key: &Key) -> Option<&Kept> {
+    pub(crate) fn get(&self, key: &Key) -> Option<&KeptFailure> {
         self.0.as_ref()?.get(key)
     }
 
@@ -43,7 +43,7 @@ impl RecentFailures {
     /// `total` counts those of all shards, and `draw` gives a number in `[0, 1)`.
     pub(crate) fn insert(
         &mut self,
-        kept: Kept,
+        kept: KeptFailure,
         total: &AtomicUsize,
         capacity: Capacity,
         draw: impl FnOnce() -> f64,
@@ -82,7 +82,7 @@ impl RecentFailures {
     }
 
     #[inline]
-    pub(crate) fn take_forgotten(&mut self, total: &AtomicUsize) -> Option<Vec<Kept>> {
+    pub(crate) fn take_forgotten(&mut self, total: &AtomicUsize) -> Option<Vec<KeptFailure>> {
         let forgotten = std::mem::take(&mut self.0.as_mut()?.forgotten);
         total.fetch_sub(forgotten.len(), Relaxed);
         Some(forgotten)
@@ -90,10 +90,12 @@ impl RecentFailures {
 }
 
 impl Table {
-    fn get(&self, key: &Key) -> Option<&Kept> {
+    fn get(&self, key: &Key) -> Option<&KeptFailure> {
         let kept = &self.kept[*self.places.get(key)?];
-        (clock::now() < kept.until && kept.tags.hold() && kept.failure.dependencies().hold())
-            .then_some(kept)
+        (clock::now() < kept.until
+            && kept.tags.are_valid()
+            && kept.failure.dependencies().are_valid())
+        .then_some(kept)
     }
 
     fn remove(&mut self, key: &Key) {

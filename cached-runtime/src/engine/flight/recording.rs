@@ -82,7 +82,7 @@ impl Recording {
     }
 
     /// Notes a hit's fingerprint, and says whether it was already noted.
-    pub(crate) fn repeats(&mut self, hit: u64) -> bool {
+    pub(crate) fn has_seen(&mut self, hit: u64) -> bool {
         let Some(resolved) = &mut self.resolved else {
             return false;
         };

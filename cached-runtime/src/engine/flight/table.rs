@@ -1,11 +1,9 @@
-use std::collections::hash_map::Entry;
 use std::hash::BuildHasher;
+use std::ptr;
 use std::sync::{Arc, OnceLock};
 
-use foldhash::HashMap;
 use foldhash::fast::RandomState;
-use hashbrown::HashTable;
-use slab::Slab;
+use hashbrown::hash_table::{Entry, HashTable};
 use smallvec::SmallVec;
 
 use super::old_value::OldValue;
@@ -21,11 +19,8 @@ use crate::model::{self, Cause};
 pub(crate) struct FlightTable {
     /// Each key's attached flights, oldest first.
     attached: HashTable<SmallVec<[Arc<Flight>; 1]>>,
-    /// How many detached flights are running, by the hash of their key.
-    detached: HashMap<u64, usize>,
+    detached: HashTable<Arc<Flight>>,
     hasher: RandomState,
-    /// When each flight was opened, detached ones too.
-    running: Slab<Time>,
 }
 
 /// What a flight is opened with. [`Flight`] describes the fields.
@@ -34,8 +29,8 @@ pub(crate) struct Opening {
     pub(in crate::engine) tags: Tags,
     pub(in crate::engine) old: Option<model::Entry>,
     pub(in crate::engine) opened: Time,
-    pub(in crate::engine) width: usize,
-    pub(in crate::engine) overdue: Option<Arc<Flight>>,
+    pub(in crate::engine) most_flights: usize,
+    pub(in crate::engine) slow_flight: Option<Arc<Flight>>,
 }
 
 impl FlightTable {
@@ -53,11 +48,15 @@ impl FlightTable {
     #[inline]
     pub(in crate::engine) fn joinable(&mut self, key: &Key) -> Option<Arc<Flight>> {
         let mut flight = self.of(key).last()?;
-        while let Some(slow) = flight.overdue.as_ref().filter(|it| self.is_attached(it)) {
+        while let Some(slow) = flight
+            .slow_flight
+            .as_ref()
+            .filter(|it| self.is_attached(it))
+        {
             flight = slow;
         }
         let flight = flight.clone();
-        if flight.tags.hold() {
+        if flight.tags.are_valid() {
             return Some(flight);
         }
         self.detach_one(&flight);
@@ -74,9 +73,8 @@ impl FlightTable {
             tags: opening.tags,
             opened: opening.opened,
             moment: Moment::now(),
-            width: opening.width,
-            overdue: opening.overdue,
-            place: self.running.insert(opening.opened),
+            most_flights: opening.most_flights,
+            slow_flight: opening.slow_flight,
             has_begun: AtomicBool::new(false),
             ending: OnceLock::new(),
             shared: Mutex::new(Shared {
@@ -84,32 +82,27 @@ impl FlightTable {
                 ..Shared::default()
             }),
         });
-        let flights = (self.attached).entry(hash, |it| it[0].key == *key, |it| it[0].hash);
-        flights
-            .or_insert_with(SmallVec::new)
-            .get_mut()
-            .push(flight.clone());
+        match (self.attached).entry(hash, |it| it[0].key == *key, |it| it[0].hash) {
+            Entry::Occupied(flights) => flights.into_mut().push(flight.clone()),
+            Entry::Vacant(place) => drop(place.insert([flight.clone()].into())),
+        }
         flight
     }
 
     /// Forgets a flight that is ending. If it was attached, gives how many older ones still are.
     #[inline]
     pub(in crate::engine) fn close(&mut self, flight: &Flight) -> Option<usize> {
-        self.running.remove(flight.place);
         let older = self.remove(flight);
         if older.is_none()
-            && let Entry::Occupied(mut count) = self.detached.entry(flight.hash)
+            && let Ok(place) = (self.detached).find_entry(flight.hash, |it| ptr::eq(&**it, flight))
         {
-            *count.get_mut() -= 1;
-            if *count.get() == 0 {
-                count.remove();
-            }
+            place.remove();
         }
         older
     }
 
     fn remove(&mut self, flight: &Flight) -> Option<usize> {
-        let is_it = |it: &Arc<Flight>| std::ptr::eq(&**it, flight);
+        let is_it = |it: &Arc<Flight>| ptr::eq(&**it, flight);
         let flights = self
             .attached
             .find_entry(flight.hash, |it| it.iter().any(is_it));
@@ -126,9 +119,9 @@ impl FlightTable {
         (self.of(&flight.key).iter()).any(|it| Arc::ptr_eq(it, flight))
     }
 
-    pub(in crate::engine) fn detach_one(&mut self, flight: &Flight) {
+    pub(in crate::engine) fn detach_one(&mut self, flight: &Arc<Flight>) {
         if self.remove(flight).is_some() {
-            *self.detached.entry(flight.hash).or_default() += 1;
+            (self.detached).insert_unique(flight.hash, flight.clone(), |it| it.hash);
         }
         flight.revoke_old(None);
     }
@@ -146,21 +139,20 @@ impl FlightTable {
     }
 
     pub(in crate::engine) fn has_detached(&self, key: &Key) -> bool {
-        self.detached.contains_key(&self.hasher.hash_one(key))
+        (self
+            .detached
+            .find(self.hasher.hash_one(key), |it| it.key == *key))
+        .is_some()
     }
 
-    pub(in crate::engine) fn running(&self) -> usize {
-        self.running.len()
-    }
-
-    pub(in crate::engine) fn oldest(&self) -> Option<Time> {
-        self.running.iter().map(|(_, opened)| *opened).min()
+    /// Detached ones too.
+    pub(in crate::engine) fn running(&self) -> impl Iterator<Item = &Arc<Flight>> {
+        self.attached.iter().flatten().chain(&self.detached)
     }
 
     /// Gives back the memory of a past burst.
     pub(in crate::engine) fn shrink(&mut self) {
         self.attached.shrink_to_fit(|flights| flights[0].hash);
-        self.detached.shrink_to_fit();
-        self.running.shrink_to_fit();
+        self.detached.shrink_to_fit(|flight| flight.hash);
     }
 }

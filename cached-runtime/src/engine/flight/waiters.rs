@@ -1,6 +1,7 @@
 //! The waiters of a flight, and the demand that they add up to.
 
 use std::sync::Arc;
+use std::task::Waker;
 
 use slab::Slab;
 
@@ -25,9 +26,45 @@ pub(crate) enum Demand {
 /// How to wake a waiter: its signal, and the number by which it knows this flight.
 type Address = (Arc<Signal>, usize);
 
+/// Most flights have one waiter, and that needs no allocation.
+#[derive(Clone, Default)]
+struct Addresses {
+    first: Option<Address>,
+    others: Slab<Address>,
+}
+
+impl Addresses {
+    /// Gives its place, which is 0 for the first.
+    fn insert(&mut self, address: Address) -> usize {
+        if self.first.is_some() {
+            return 1 + self.others.insert(address);
+        }
+        self.first = Some(address);
+        0
+    }
+
+    fn remove(&mut self, place: usize) {
+        match place {
+            0 => self.first = None,
+            _ => drop(self.others.remove(place - 1)),
+        }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.first.is_none() && self.others.is_empty()
+    }
+
+    #[inline]
+    fn raise(&self) {
+        let raise = |(signal, number): &Address| signal.raise(*number);
+        self.first.iter().for_each(raise);
+        self.others.iter().for_each(|(_, address)| raise(address));
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Waiters {
-    all: Slab<Address>,
+    all: Addresses,
     /// How many of `all` need the value now. Warm-ups, and callers who only refresh a hit, do not count.
     callers: usize,
     callers_ever: usize,
@@ -83,7 +120,7 @@ impl Flight {
         let has_changed = shared.waiters.demand(self.cause) != before;
         if let Some(driver) = shared.driver.as_ref().filter(|_| has_changed).cloned() {
             drop(shared);
-            driver.raise(0);
+            driver.wake();
         }
         Some(result)
     }
@@ -111,9 +148,15 @@ impl Flight {
         }
     }
 
-    /// Has `driver` raised whenever the demand changes.
-    pub(in crate::engine) fn watch(&self, driver: &Arc<Signal>) {
-        self.shared.lock().driver = Some(driver.clone());
+    /// Gives the demand, and has `driver` woken whenever that changes.
+    #[inline]
+    pub(in crate::engine) fn watch_demand(&self, driver: &Waker) -> Demand {
+        let mut shared = self.shared.lock();
+        let _replaced = shared.driver.take_if(|it| !it.will_wake(driver));
+        shared.driver.get_or_insert_with(|| driver.clone());
+        let demand = (self.ending()).map_or(shared.waiters.demand(self.cause), |_| Demand::Ended);
+        drop(shared);
+        demand
     }
 
     /// Tells the waiters of the ending, and also the driver if the ending is another flight's.
@@ -124,20 +167,16 @@ impl Flight {
             shared.driver.take(),
         );
         drop(shared);
-        for (_, (signal, number)) in &waiters {
-            signal.raise(*number);
-        }
+        waiters.raise();
         if let Some(driver) = driver.filter(|_| wakes_driver) {
-            driver.raise(0);
+            driver.wake();
         }
     }
 
     /// Has the waiters look at the flight again.
     pub(in crate::engine) fn nudge_waiters(&self) {
         let waiters = self.shared.lock().waiters.all.clone();
-        for (_, (signal, number)) in &waiters {
-            signal.raise(*number);
-        }
+        waiters.raise();
     }
 
     /// Notes that a caller is leaving with an old value. The load goes on as background work.

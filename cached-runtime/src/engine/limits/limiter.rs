@@ -38,7 +38,7 @@ struct State {
 struct Usage {
     limit: usize,
     in_use: usize,
-    /// When a load last succeeded, or else when the permits stopped being idle.
+    /// When a load last succeeded, or else when the permits stopped being idle, by the coarse clock.
     progress: Time,
     last_grant: u64,
 }
@@ -56,7 +56,7 @@ impl Usage {
     }
 
     fn is_stalled_for(&self, span: Duration) -> bool {
-        self.in_use > 0 && self.progress.elapsed() >= span
+        self.in_use > 0 && clock::coarse_now() - self.progress >= span
     }
 }
 
@@ -184,14 +184,14 @@ impl Lane {
         if has_room {
             for usage in [&mut state.all, &mut state.lanes[self.lane].0] {
                 if usage.in_use == 0 {
-                    usage.progress = clock::now();
+                    usage.progress = clock::coarse_now();
                 }
             }
             state.grant(self.lane, ticket);
         } else if let Some(signal) = signal {
             let (usage, queue) = &mut state.lanes[self.lane];
             if usage.in_use + queue.len() == 0 {
-                usage.progress = clock::now();
+                usage.progress = clock::coarse_now();
             }
             queue.push(ticket, signal);
             state.waiting.insert(self.lane);
@@ -222,7 +222,7 @@ impl Lane {
     pub(super) fn report(&self, report: Report) {
         self.limiter.change(|state| {
             if report != Report::Failed {
-                let now = clock::now();
+                let now = clock::coarse_now();
                 (state.all.progress, state.lanes[self.lane].0.progress) = (now, now);
             }
             if report == Report::Answered {

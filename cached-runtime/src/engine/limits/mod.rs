@@ -29,7 +29,7 @@ pub(super) struct Limits {
     /// `None` with neither `max_loads` nor an `Origin`.
     lane: Option<Arc<Lane>>,
     extra_load: OnceLock<Arc<ExtraLoadLimit>>,
-    /// Kept only under `load_timeout`.
+    /// KeptFailure only under `load_timeout`.
     last_success: Option<SharedTime>,
 }
 
@@ -128,6 +128,10 @@ impl Permit {
             (false, None) => PermitState::Idle,
         };
         is_held
+    }
+
+    pub(super) fn is_held(&self) -> bool {
+        matches!(self.state, PermitState::Held(_))
     }
 
     pub(super) fn is_queued(&self) -> bool {

@@ -3,8 +3,6 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use smallvec::SmallVec;
-
 use super::decide::{Event, Step, decide};
 use super::front::Item;
 use super::lookup::Effect;
@@ -13,11 +11,9 @@ use crate::base::policy::FIRST_BACKOFF;
 use crate::base::sync::{sleep, unless};
 use crate::engine::EngineRef;
 use crate::engine::flight::{Ending, Failure, Flight};
-use crate::engine::values::Measured;
 use crate::model::{Cause, Entry};
+use crate::store::Weight;
 use crate::tier::{Answer, Audience, Claim, Commit, Notice, OnPeerFailure, Release, Session, Want};
-
-pub(super) type Attempts = SmallVec<[Attempt; 1]>;
 
 /// If it is dropped before its flight ends, the flight's callers ask again.
 pub(super) struct Attempt {
@@ -27,6 +23,8 @@ pub(super) struct Attempt {
     pub(super) next: Step,
     /// `None` if this attempt does not use Redis, or has found it unavailable.
     pub(super) session: Option<Box<dyn Session>>,
+    /// Between the end of the body and the publishing.
+    pub(super) outcome: Option<Outcome>,
     has_waited_for_peer: bool,
     /// What was left of the Redis timeout when the session was dropped as unavailable.
     budget: Option<Duration>,
@@ -44,7 +42,7 @@ pub(super) struct Question {
 
 /// What the body gave for one flight.
 pub(super) enum Outcome {
-    Value(Measured),
+    Value(Entry, Weight),
     /// See [`Ending::LeftOut`].
     LeftOut(Option<Entry>),
     Failed(Failure),
@@ -59,6 +57,7 @@ impl Attempt {
             item,
             next: Step::Admit,
             session: None,
+            outcome: None,
             has_waited_for_peer: false,
             budget: None,
         }
@@ -87,7 +86,7 @@ impl Attempt {
         let session = self.session.as_mut().expect("only a session looks");
         let mut answer = session.look(want).await;
         if let Some(expired) = session.take_expired() {
-            self.flight.offer_old(self.label(expired));
+            self.flight.offer_old(self.with_key(expired));
             if self.engine.is_failing() {
                 self.flight.nudge_waiters();
             }
@@ -102,14 +101,14 @@ impl Attempt {
         let event = Event::Looked {
             asked: self.next,
             answer: &answer,
-            is_retry: self.flight.width > 1 && self.flight.overdue.is_none(),
+            is_retry: self.flight.most_flights > 1 && self.flight.slow_flight.is_none(),
             can_do_without: old.is_some()
                 || self.engine.spec.policy.has_fallback
                 || !self.flight.is_urgent(),
         };
         match (self.decide(event), answer) {
             (Step::PublishFound, Answer::Value(entry)) => {
-                return self.publish_found(self.label(entry), question.may_refresh);
+                return self.publish_found(self.with_key(entry), question.may_refresh);
             }
             (Step::Postpone, Answer::Postponed(pause)) => {
                 let effect = Effect::Pause(pause.max(FIRST_BACKOFF));
@@ -129,7 +128,7 @@ impl Attempt {
         let on_peer_failure = match flight.cause {
             Cause::Warm | Cause::Refresh => OnPeerFailure::TakeTurn,
             // An extra load or a retry is there to ask the origin.
-            _ if flight.overdue.is_some() || flight.width > 1 => OnPeerFailure::TakeTurn,
+            _ if flight.slow_flight.is_some() || flight.most_flights > 1 => OnPeerFailure::TakeTurn,
             _ if !flight.is_urgent() => OnPeerFailure::Background,
             _ if policy.has_fallback || self.old_value().is_some() => OnPeerFailure::DoWithout,
             _ => OnPeerFailure::TakeTurn,
@@ -168,17 +167,17 @@ impl Attempt {
     }
 
     #[inline]
-    pub(super) fn label(&self, entry: Entry) -> Entry {
-        (self.engine).label(entry, &self.flight.key, &self.flight.tags)
+    fn with_key(&self, mut entry: Entry) -> Entry {
+        (self.engine).set_key(entry.meta_mut(), &self.flight.key, &self.flight.tags);
+        entry
     }
 
     /// Ends the flight with a value from Redis.
     fn publish_found(&mut self, entry: Entry, may_refresh: bool) -> Option<Self> {
         let (engine, flight) = (&self.engine, &self.flight);
         let weight = Failure::catch(|| engine.weigh(&entry));
-        let weight =
-            weight.map_err(|panic| self.publish_outcome(Outcome::Failed(panic), Commit::Local));
-        let weight = weight.ok()?;
+        let fail = |panic| self.publish(Ending::Failed(panic, Source::Loaded), Effect::Fail);
+        let weight = weight.map_err(fail).ok()?;
         let hit = engine.judge(entry.meta());
         let source = match hit.map(|hit| hit.source) {
             Some(Source::Stale) => Source::Stale,
@@ -189,12 +188,11 @@ impl Attempt {
 
         let changes = || engine.store.lock(&flight.key).state().changes;
         let unstored = (engine.spec.policy.capacity.units == 0).then(|| (&entry, changes()));
-        let effect = Effect::Store(Measured(entry.clone(), weight));
-        let is_stored = self.publish(Ending::Value(entry.clone(), source), effect);
+        let is_stored = self.publish(Ending::Value(entry.clone(), source), Effect::Store(weight));
 
         let refreshes = may_refresh && is_stored && flight.cause == Cause::Miss;
         let hit = hit.filter(|hit| refreshes && hit.refresh.is_some())?;
-        let refresh = engine.open_behind(&flight.key, &flight.tags, hit, unstored)?;
+        let refresh = engine.open_refresh(&flight.key, &flight.tags, hit, unstored)?;
         let mut refresh = Self::new(engine.clone(), refresh, self.item.clone());
         refresh.begin(true);
         Some(refresh)
@@ -207,11 +205,13 @@ impl Attempt {
     }
 
     /// Gives the body's outcome to Redis, which ends the lease, and then publishes it here.
-    pub(super) async fn commit(mut self, mut outcome: Outcome) {
+    pub(super) async fn commit(mut self) {
         let mut commit = Commit::Local;
-        match (&mut self.session, &mut outcome) {
+        let outcome = self.outcome.as_mut().expect("the body has ended");
+        let has_failed = matches!(outcome, Outcome::Failed(_));
+        match (&mut self.session, outcome) {
             (None, _) => {}
-            (Some(session), Outcome::Value(Measured(entry, _))) if is_storable(entry) => {
+            (Some(session), Outcome::Value(entry, _)) if is_storable(entry) => {
                 commit = session.commit(entry).await;
             }
             (Some(session), Outcome::Failed(failure)) if failure.is_transient() => {
@@ -219,10 +219,10 @@ impl Attempt {
             }
             (Some(session), _) => session.release(Release::Revoked).await,
         }
-        if self.flight.cause == Cause::Refresh && !matches!(outcome, Outcome::Failed(_)) {
+        if self.flight.cause == Cause::Refresh && !has_failed {
             self.announce(commit).await;
         }
-        self.publish_outcome(outcome, commit);
+        self.publish_outcome(commit);
     }
 
     /// Makes the other processes drop the copies that a `refresh` has outdated.
@@ -250,25 +250,22 @@ impl Attempt {
     }
 
     /// Ends the flight with the body's outcome.
-    pub(super) fn publish_outcome(&self, outcome: Outcome, commit: Commit) {
-        let (ending, effect) = match outcome {
-            Outcome::Value(Measured(entry, weight)) => {
+    pub(super) fn publish_outcome(&mut self, commit: Commit) {
+        let (ending, effect) = match self.outcome.take().expect("the body has ended") {
+            Outcome::Value(entry, weight) => {
                 let event = Event::Committed {
                     is_refused: commit == Commit::Refused,
                     is_storable: is_storable(&entry),
                 };
                 let effect = match self.decide(event) {
-                    Step::PublishAndStore => Effect::Store(Measured(entry.clone(), weight)),
-                    Step::PublishAsOverruled => Effect::Overrule(Measured(entry.clone(), weight)),
+                    Step::PublishAndStore => Effect::Store(weight),
+                    Step::PublishAsOverruled => Effect::Overrule(weight),
                     _ => Effect::Remove,
                 };
                 (Ending::Value(entry, Source::Loaded), effect)
             }
             Outcome::LeftOut(entry) => (Ending::LeftOut(entry), Effect::Remove),
-            Outcome::Failed(failure) => (
-                Ending::Failed(failure.clone(), Source::Loaded),
-                Effect::Fail(failure),
-            ),
+            Outcome::Failed(failure) => (Ending::Failed(failure, Source::Loaded), Effect::Fail),
         };
         self.publish(ending, effect);
     }

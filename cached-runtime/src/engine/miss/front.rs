@@ -35,6 +35,9 @@ pub struct Item {
     pub(super) ttl: Option<Duration>,
 }
 
+/// What one run of a body is asked for.
+pub(crate) type Items<'a, 'b> = &'a mut dyn Iterator<Item = &'b Item>;
+
 impl Item {
     pub(crate) fn at(place: usize) -> Self {
         Self {
@@ -47,7 +50,8 @@ impl Item {
 /// What holds a body: a [`Loader`] in a task, or else the inline call itself.
 pub(crate) trait RunBody {
     /// Polls the body, and starts it on the first poll. An inline batch may run several; `run` says which.
-    fn poll_body(&mut self, run: usize, items: &[Item], cx: &mut Context<'_>) -> Poll<Loaded>;
+    fn poll_body(&mut self, run: usize, items: Items<'_, '_>, cx: &mut Context<'_>)
+    -> Poll<Loaded>;
     fn drop_body(&mut self, run: usize);
 }
 
@@ -84,7 +88,7 @@ pub(crate) trait Front: RunBody {
     }
 }
 
-type Start = Box<dyn FnMut(&[Item]) -> BoxFuture<'static, Loaded> + Send>;
+type Start = Box<dyn FnMut(Items<'_, '_>) -> BoxFuture<'static, Loaded> + Send>;
 
 /// A body that owns its arguments.
 pub struct Loader {
@@ -110,7 +114,7 @@ impl Loader {
 }
 
 impl RunBody for Loader {
-    fn poll_body(&mut self, _: usize, items: &[Item], cx: &mut Context<'_>) -> Poll<Loaded> {
+    fn poll_body(&mut self, _: usize, items: Items<'_, '_>, cx: &mut Context<'_>) -> Poll<Loaded> {
         let start = || self.start.as_mut().expect("one key takes one run")(items);
         self.running.get_or_insert_with(start).as_mut().poll(cx)
     }

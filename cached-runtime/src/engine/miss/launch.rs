@@ -4,10 +4,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use smallvec::SmallVec;
-
-use super::attempt::{Attempt, Attempts};
-use super::driver::{Driver, Role};
+use super::attempt::Attempt;
+use super::driver::{Driver, DriverOptions};
 use super::front::{Front, Item, Loader, Runner};
 use crate::base::sync::spawn;
 use crate::engine::flight::Flight;
@@ -48,10 +46,10 @@ impl EngineRef {
     #[inline]
     pub(super) fn launch(
         &self,
-        mut attempts: Attempts,
-        mut role: Option<Box<Role>>,
+        mut attempts: Vec<Attempt>,
+        mut options: Option<Box<DriverOptions>>,
         front: &mut dyn Front,
-        inline: &mut SmallVec<[Driver; 1]>,
+        inline: &mut Vec<Driver>,
     ) {
         assert!(
             front.can_load(),
@@ -59,34 +57,38 @@ impl EngineRef {
             self.spec.name
         );
         // A retry is there to give its own caller an answer, so it is not merged.
-        let may_merge = role.is_none() && attempts[0].flight.width == 1;
+        let may_merge = options.is_none() && attempts[0].flight.most_flights == 1;
         let (group, ids) = may_merge.then(|| front.merging()).flatten().unzip();
         if group.is_some() {
-            role.get_or_insert_default().group = group;
+            options.get_or_insert_default().group = group;
         }
         for Attempt { item, .. } in &mut attempts {
             (item.ids, item.ttl) = (ids.clone(), front.ttl(item.place));
         }
-        let mut start = |attempts, role| {
-            let driver = Driver::new(attempts, role, front.runner());
+        let mut start = |attempts, options| {
+            let driver = Driver::new(attempts, options, front.runner());
             if front.is_inline() {
+                inline.reserve_exact(1);
                 return inline.push(driver);
             }
             let loader = front.loader();
             spawn(Task { loader, driver });
         };
         match self.spec.policy.merge.filter(|most| attempts.len() > *most) {
-            None => start(attempts, role),
+            None => start(attempts, options),
             Some(most) => {
                 let mut attempts = attempts.into_iter();
                 while attempts.len() > 0 {
-                    let role = role.as_mut().map(|role| Role {
-                        extra_load: role.extra_load.take(),
-                        avoids_redis: role.avoids_redis,
-                        warming: role.warming.clone(),
-                        group: role.group.clone(),
+                    let options = options.as_mut().map(|options| DriverOptions {
+                        extra_load: options.extra_load.take(),
+                        avoids_redis: options.avoids_redis,
+                        warming: options.warming.clone(),
+                        group: options.group.clone(),
                     });
-                    start(attempts.by_ref().take(most).collect(), role.map(Box::new));
+                    start(
+                        attempts.by_ref().take(most).collect(),
+                        options.map(Box::new),
+                    );
                 }
             }
         }
@@ -94,19 +96,19 @@ impl EngineRef {
 
     /// Starts the background refreshes and checks that the hits on some items call for. An inline caller runs
     /// its refreshes itself, and passes only the checks here.
-    pub(crate) fn refresh_behind(&self, hits: &[(usize, Hit)], front: &mut dyn Front) {
-        let (mut attempts, mut to_verify) = (Attempts::new(), Vec::new());
+    pub(crate) fn refresh_in_background(&self, hits: &[(usize, Hit)], front: &mut dyn Front) {
+        let (mut attempts, mut to_verify) = (Vec::new(), Vec::new());
         for &(item, hit) in hits {
             if hit.refresh == Some(Cause::Verify) {
                 to_verify.push(item);
                 continue;
             }
             let tags = self.env.tags.take(front.tags(item));
-            let flight = self.open_behind(front.key(item), &tags, hit, None);
+            let flight = self.open_refresh(front.key(item), &tags, hit, None);
             attempts.extend(flight.map(|flight| self.attempt(flight, item)));
         }
         if !attempts.is_empty() {
-            self.launch(attempts, None, front, &mut SmallVec::new());
+            self.launch(attempts, None, front, &mut Vec::new());
         }
         if !to_verify.is_empty() {
             self.verify(&to_verify, front);

@@ -8,11 +8,11 @@ use super::decide::{Event, Found, Step, decide};
 use crate::base::Source;
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
-use crate::engine::flight::{Ending, Failure, Flight, FlightTable, Kept, Opening};
-use crate::engine::values::Measured;
+use crate::engine::flight::{Ending, Failure, Flight, FlightTable, KeptFailure, Opening};
 use crate::engine::{Engine, Hit, Locked};
 use crate::model::tokens::Tags;
 use crate::model::{Cause, Entry};
+use crate::store::Weight;
 
 /// What a caller brings to its key.
 pub(super) struct Request<'a> {
@@ -21,7 +21,7 @@ pub(super) struct Request<'a> {
     pub(super) mode: &'a Mode,
     pub(super) now: Time,
     /// How many flights of the key may run at once. It is 1, except in a retry.
-    pub(super) width: usize,
+    pub(super) most_flights: usize,
     pub(super) origin_is_failing: bool,
 }
 
@@ -37,14 +37,15 @@ pub(super) enum Lookup {
 }
 
 /// What the end of a flight does to the store, if the flight is still attached.
+#[derive(Clone, Copy)]
 pub(super) enum Effect {
-    Store(Measured),
+    Store(Weight),
     /// Redis has refused the value, so an invalidation is on its way here.
-    Overrule(Measured),
+    Overrule(Weight),
     Remove,
     /// Keeps the old value, and pauses its background refreshes for this long.
     Pause(Duration),
-    Fail(Failure),
+    Fail,
 }
 
 /// Stops hits on `old` from taking the lock to start a refresh, while a flight is replacing it.
@@ -60,11 +61,11 @@ fn pause_refreshes(locked: &Locked<'_>, key: &Key, span: Duration) {
 
 impl Engine {
     pub(super) fn join_or_open(&self, request: &Request<'_>) -> Lookup {
-        let (key, mode) = (&*self.listed(request.key), request.mode);
+        let (key, mode) = (&*self.register_variant(request.key), request.mode);
         let mut locked = self.store.lock(key);
         let flight = locked.state().flights.joinable(key);
-        let stored = locked
-            .get(key)
+        let held = locked.get(key);
+        let stored = held
             .filter(|it| it.meta().is_valid() && !self.is_idle(it.meta()))
             .cloned();
         // With no room in memory, a running refresh is all that holds the old value.
@@ -72,14 +73,8 @@ impl Engine {
         let source = old.as_ref().and_then(|old| self.serves(old, mode));
         let is_served =
             |it: &&Entry| source.is_none() && self.judge_invalidated(it.meta()).is_some();
-        let invalidated = self
-            .keeps_invalidated()
-            .then(|| locked.get(key).filter(is_served).cloned());
-        let spares_wait = (invalidated.flatten()).or_else(|| {
-            request
-                .origin_is_failing
-                .then(|| self.usable_old(old.clone()))?
-        });
+        let spares_wait = (held.filter(is_served).cloned())
+            .or_else(|| (request.origin_is_failing).then(|| self.usable_old(old.clone()))?);
 
         let state = locked.state();
         if source.is_none() && mode.cause() == Cause::Miss {
@@ -95,7 +90,8 @@ impl Engine {
             flight: flight.is_some(),
             flight_has_begun: flight.as_ref().is_some_and(|it| it.has_begun()),
             flight_is_refresh: flight.as_ref().is_some_and(|it| it.cause == Cause::Refresh),
-            room_for_retry: request.width > 1 && state.flights.of(key).len() < request.width,
+            room_for_retry: request.most_flights > 1
+                && state.flights.of(key).len() < request.most_flights,
         };
         const FOUND: &str = "the step follows from what was found";
         match decide(Event::Asked(found), mode.cause(), &self.spec.policy) {
@@ -110,8 +106,8 @@ impl Engine {
                     tags: request.tags.clone(),
                     old,
                     opened: request.now,
-                    width: request.width,
-                    overdue: None,
+                    most_flights: request.most_flights,
+                    slow_flight: None,
                 };
                 Lookup::Opened(state.flights.open(key, opening))
             }
@@ -131,7 +127,7 @@ impl Engine {
     }
 
     /// Detaches a flight if its load has used something that has been invalidated since.
-    pub(super) fn detach_if_invalid(&self, flight: &Flight) -> bool {
+    pub(super) fn detach_if_invalid(&self, flight: &Arc<Flight>) -> bool {
         let is_invalid = flight.has_outdated_input(&self.env.tags);
         if is_invalid {
             let mut locked = self.store.lock(&flight.key);
@@ -141,7 +137,7 @@ impl Engine {
     }
 
     /// Opens a second flight beside `other`: its extra load, or one for a caller who cannot wait for it.
-    pub(super) fn open_beside(
+    pub(super) fn open_second_flight(
         &self,
         other: &Arc<Flight>,
         cause: Cause,
@@ -161,8 +157,8 @@ impl Engine {
             // Under the lock, or an invalidation could revoke it in between and miss the new flight.
             old: other.old(),
             opened: clock::now(),
-            width: other.width,
-            overdue: is_extra_load.then(|| other.clone()),
+            most_flights: other.most_flights,
+            slow_flight: is_extra_load.then(|| other.clone()),
         };
         locked.state().flights.open(&other.key, opening)
     }
@@ -170,14 +166,14 @@ impl Engine {
     /// Opens the background refresh that `hit` calls for, unless a flight is running or one has ended
     /// since the hit. With a capacity of 0, `unstored` gives the value, and the shard's count of
     /// `changes` at which it was valid.
-    pub(super) fn open_behind(
+    pub(super) fn open_refresh(
         &self,
         key: &Key,
         tags: &Tags,
         hit: Hit,
         unstored: Option<(&Entry, u64)>,
     ) -> Option<Arc<Flight>> {
-        let key = &*self.listed(key);
+        let key = &*self.register_variant(key);
         let mut locked = self.store.lock(key);
         let (changes, now) = (locked.state().changes, clock::now());
         let unstored = unstored.and_then(|(entry, seen)| (seen == changes).then_some(entry));
@@ -195,8 +191,8 @@ impl Engine {
             tags: tags.clone(),
             old: Some(old),
             opened: now,
-            width: 1,
-            overdue: None,
+            most_flights: 1,
+            slow_flight: None,
         };
         Some(flights.open(key, opening))
     }
@@ -213,20 +209,24 @@ impl Engine {
             return false;
         }
         let older = locked.state().flights.close(flight);
-        let is_applied = older.is_some() && self.apply(&mut locked, flight, &effect);
+        let is_applied = older.is_some() && self.apply(&mut locked, flight, &ending, effect);
         if self.keeps_invalidated() && (!is_applied || matches!(effect, Effect::Overrule(_))) {
             pause_refreshes(&locked, &flight.key, Duration::ZERO);
-            if let Effect::Store(value) | Effect::Overrule(value) = &effect {
-                self.keep_overruled(&mut locked, flight, value);
+            if let (Effect::Store(weight) | Effect::Overrule(weight), Ending::Value(entry, _)) =
+                (effect, &ending)
+            {
+                self.keep_overruled(&mut locked, flight, entry, weight);
             }
         }
         let (ending, flights) = (flight.end(ending), &mut locked.state().flights);
         let mut answered = Vec::new();
-        if flight.overdue.is_some() || !flights.of(&flight.key).is_empty() {
+        if flight.slow_flight.is_some() || !flights.of(&flight.key).is_empty() {
             let older = flights.of(&flight.key)[..older.unwrap_or(0)].to_vec();
             answered = answer_others(flights, flight, ending, is_applied);
             // A flight that began earlier must not replace this one's result.
-            let overtaken = older.iter().filter(|_| is_applied && effect.is_final());
+            let overtaken = older
+                .iter()
+                .filter(|_| is_applied && effect.is_final(ending));
             overtaken.for_each(|older| flights.detach_one(older));
         }
         let _freed_after_the_wake = self.unlock(locked);
@@ -236,29 +236,36 @@ impl Engine {
     }
 
     #[inline]
-    fn apply(&self, locked: &mut Locked<'_>, flight: &Flight, effect: &Effect) -> bool {
+    fn apply(
+        &self,
+        locked: &mut Locked<'_>,
+        flight: &Flight,
+        ending: &Ending,
+        effect: Effect,
+    ) -> bool {
         let key = &flight.key;
-        let pause = |locked: &Locked<'_>, span| pause_refreshes(locked, key, span);
         let is_invalid = |entry: &Entry| flight.was_removed(entry) || !entry.meta().is_valid();
-        if !flight.tags.hold() || matches!(effect, Effect::Store(value) if is_invalid(&value.0)) {
-            pause(locked, Duration::ZERO);
+        let is_outdated =
+            matches!((effect, ending), (Effect::Store(_), Ending::Value(it, _)) if is_invalid(it));
+        if is_outdated || !flight.tags.are_valid() {
+            pause_refreshes(locked, key, Duration::ZERO);
             return false;
         }
-        match effect {
-            Effect::Store(Measured(entry, weight)) => {
-                self.keep(locked, entry, *weight, flight.moment)
+        match (effect, ending) {
+            (Effect::Store(weight), Ending::Value(entry, _)) => {
+                self.keep(locked, entry, weight, flight.moment)
             }
-            Effect::Overrule(_) => self.invalidate_value(locked, key, None),
-            Effect::Remove => self.drop_value(locked, key),
-            Effect::Pause(span) => pause(locked, *span),
-            Effect::Fail(failure) => {
+            (Effect::Overrule(_), _) => self.invalidate_value(locked, key, None),
+            (Effect::Pause(span), _) => pause_refreshes(locked, key, span),
+            (Effect::Fail, Ending::Failed(failure, _)) => {
                 if !failure.is_transient() {
                     self.drop_value(locked, key);
                 }
                 let earlier = locked.get(key).map_or(0, |old| old.meta().count_failure());
-                pause(locked, self.spec.policy.backoff(earlier));
+                pause_refreshes(locked, key, self.spec.policy.backoff(earlier));
                 self.remember(locked, flight, failure);
             }
+            _ => self.drop_value(locked, key),
         }
         true
     }
@@ -273,7 +280,7 @@ impl Engine {
                 .min(self.end_by_own_names(flight, flight.opened))
                 .min(self.end_by_dependencies(failure.dependencies(), flight.opened));
             let state = locked.state();
-            let kept = Kept {
+            let kept = KeptFailure {
                 key: flight.key.clone(),
                 failure: failure.clone(),
                 until,
@@ -291,11 +298,10 @@ impl Engine {
 
 impl Effect {
     /// Whether it says what the key's value is now, or that there is none.
-    fn is_final(&self) -> bool {
-        match self {
-            Self::Store(_) | Self::Overrule(_) | Self::Remove => true,
-            Self::Pause(_) => false,
-            Self::Fail(failure) => failure.is_shared() && !failure.is_transient(),
+    fn is_final(self, ending: &Ending) -> bool {
+        match ending {
+            Ending::Failed(failure, _) => failure.is_shared() && !failure.is_transient(),
+            _ => !matches!(self, Self::Pause(_)),
         }
     }
 }
@@ -319,7 +325,7 @@ fn answer_others(
         Ending::Value(entry, source) => (Ending::Value(entry.clone(), joined(*source)), is_applied),
         Ending::Failed(failure, _) if failure.is_shared() => (
             Ending::Failed(failure.clone(), Source::Joined),
-            is_applied && failure.dependencies().hold(),
+            is_applied && failure.dependencies().are_valid(),
         ),
         _ => return Vec::new(),
     };
@@ -327,12 +333,12 @@ fn answer_others(
         is_current && flight.cause != Cause::Refresh && other.cause != Cause::Refresh
     };
     let attached = flights.of(&flight.key).iter().filter(races);
-    let mut unanswered: Vec<_> = attached.chain(&flight.overdue).rev().cloned().collect();
+    let mut unanswered: Vec<_> = attached.chain(&flight.slow_flight).rev().cloned().collect();
     let mut answered = Vec::new();
     while let Some(other) = unanswered.pop() {
         unanswered.extend(
             other
-                .overdue
+                .slow_flight
                 .clone()
                 .filter(|it| it.cause != Cause::Refresh),
         );

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::attempt::{Attempt, Attempts};
+use super::attempt::Attempt;
 use crate::base::Signal;
 use crate::base::key::Key;
 use crate::base::sync::Mutex;
@@ -53,7 +53,7 @@ impl Receipt {
     pub(super) fn deposit(
         engine: &Arc<Engine>,
         group: &Key,
-        attempts: Attempts,
+        attempts: Vec<Attempt>,
         owner: &Arc<Signal>,
     ) -> Self {
         let mut guard = engine.merging.groups.lock();
@@ -90,8 +90,8 @@ impl Receipt {
     }
 
     /// Takes the parcel back and fills it up to `most` ids. Says whether any came from others.
-    pub(super) fn gather(self, most: usize, newest_first: bool) -> (Attempts, bool) {
-        let (mut run, mut emptied) = (Attempts::new(), Vec::new());
+    pub(super) fn gather(self, most: usize, newest_first: bool) -> (Vec<Attempt>, bool) {
+        let (mut run, mut emptied) = (Vec::new(), Vec::new());
         let own = self.with_group(|parcels| {
             run.extend(
                 parcels

@@ -6,9 +6,9 @@
 //! | `caller` | Carries out a caller's steps: joins or opens flights, and takes their answers. |
 //! | `lookup` | The steps under a key's lock: joining, opening and publishing a flight. |
 //! | `driver` | Carries out a flight's steps: a permit, the lease, the body, the commit. |
-//! | `attempt` | The driver's dealings with Redis. |
+//! | `attempt` | One flight, as its driver sees it. |
 //! | `run` | One run of the body. |
-//! | `watch` | Whether anyone still wants a load. |
+//! | `watch` | Whether anyone still wants a load that is queued, or has lost its caller. |
 //! | `merge` | Where the ids of separate calls gather. |
 //! | `spans` | Where a driver's steps go in a trace. |
 //! | `front`, `launch` | How a call lends its body, and starts a driver. |
@@ -29,7 +29,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 pub(crate) use caller::{Served, Waiter};
-pub(crate) use front::{Front, Ids, Item, Loaded, Loader, Output, RunBody, Runner};
+pub(crate) use front::{Front, Ids, Item, Items, Loaded, Loader, Output, RunBody, Runner};
 pub(super) use merge::MergeQueue;
 
 use crate::base::RateLimiter;

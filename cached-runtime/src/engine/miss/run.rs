@@ -6,40 +6,35 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use smallvec::SmallVec;
 use tracing::info_span;
 
-use super::attempt::{Attempt, Attempts, Outcome};
-use super::front::{Item, Loaded, RunBody};
+use super::attempt::{Attempt, Outcome};
+use super::front::Loaded;
 use super::spans::Parent;
 use crate::base::clock::{self, Time};
 use crate::base::sync::{Sleep, sleep};
 use crate::engine::flight::{BodyKind, Failure, Flight, RunningBody, SharedError};
 use crate::engine::limits::{ExtraLoad, Permit, Report};
+use crate::engine::values::Making;
 use crate::engine::{Engine, bypass};
 use crate::model::tokens::Dependencies;
 use crate::model::{Cause, LoadResult};
 
-pub(super) type Outcomes = SmallVec<[Outcome; 1]>;
-
 pub(super) struct Run {
-    /// Holds the permit. It is declared before `attempts`, so the permit is freed before the flights end.
+    /// Holds the permit. `None` once the run has ended.
     body: Option<Arc<RunningBody>>,
-    pub(super) attempts: Attempts,
-    items: SmallVec<[Item; 1]>,
     cause: Cause,
     /// `load_timeout`.
     timeout: Option<Pin<Box<Sleep>>>,
-    pub(super) extra_load: Option<ExtraLoad>,
+    extra_load: Option<ExtraLoad>,
 }
 
 impl Run {
     #[inline]
     pub(super) fn start(
         engine: &Engine,
-        attempts: Attempts,
-        permit: Option<Permit>,
-        extra_load: Option<ExtraLoad>,
+        attempts: &[Attempt],
+        (permit, extra_load): (Option<Permit>, Option<ExtraLoad>),
         mut kind: BodyKind,
         parent: &Parent,
     ) -> Self {
@@ -54,16 +49,10 @@ impl Run {
         let ends_early = |it: &Attempt| engine.end_by_own_names(&it.flight, started) != Time::NEVER;
         kind.is_just_invalidated = attempts.iter().any(ends_early);
         let body = RunningBody::new(started, permit, kind, span);
-        let mut items = SmallVec::with_capacity(attempts.len());
-        for attempt in &attempts {
-            attempt.flight.set_body(&body);
-            items.push(attempt.item.clone());
-        }
+        attempts.iter().for_each(|it| it.flight.set_body(&body));
         engine.counters.count_load(attempts.len());
         Self {
             body: Some(body),
-            attempts,
-            items,
             cause,
             timeout: (engine.spec.policy.load_timeout).map(|span| Box::pin(sleep(span))),
             extra_load,
@@ -74,11 +63,11 @@ impl Run {
     pub(super) fn poll(
         &mut self,
         engine: &Engine,
-        (holder, run): (&mut dyn RunBody, usize),
+        poll_body: impl FnOnce(&mut Context<'_>) -> Poll<Loaded>,
         cx: &mut Context<'_>,
     ) -> Poll<Result<Loaded, Failure>> {
         let body = self.body.as_ref().expect("the run has not ended");
-        let poll = || body.poll(cx, |cx| holder.poll_body(run, &self.items, cx));
+        let poll = || body.poll(cx, poll_body);
         match (
             bypass::within(engine.bypass.as_ref(), poll),
             &mut self.timeout,
@@ -90,87 +79,107 @@ impl Run {
         }
     }
 
-    /// Reports the load, and gives the outcome for each attempt. A panic in one of the user's
-    /// functions, such as `ttl_for`, fails the load.
-    pub(super) fn end(&mut self, engine: &Engine, loaded: Result<Loaded, Failure>) -> Outcomes {
+    /// Whether to drop an extra load that was itself slow, and that a newer one has replaced. Its caller's
+    /// arguments were moved into it, so it is dropped only if the slow flight is sure to answer that caller.
+    #[inline]
+    pub(super) fn is_superseded(&mut self, attempts: &[Attempt], cx: &mut Context<'_>) -> bool {
+        let is_covered = |Attempt { engine, flight, .. }: &Attempt| {
+            flight.slow_flight.as_ref().is_some_and(|slow| {
+                engine.spec.copies_errors()
+                    && slow.slow_flight.is_none()
+                    && !engine.env.tags.has_invalidated_since(slow.moment)
+                    && slow.body().is_some_and(|body| !body.kind.is_inline)
+            })
+        };
+        let is_replaced = (self.extra_load).take_if(|it| it.poll_replaced(cx).is_ready());
+        is_replaced.is_some() && attempts.iter().all(is_covered)
+    }
+
+    /// Reports the load, and gives each attempt its outcome. A panic in one of the user's functions,
+    /// such as `ttl_for`, fails the load.
+    pub(super) fn end(
+        &mut self,
+        engine: &Engine,
+        attempts: &mut [Attempt],
+        loaded: Result<Loaded, Failure>,
+    ) {
         let body = self.body.take().expect("a run ends once");
-        let mut record = engine.counters.time_load(self.cause, body.started);
-        let took = record.stop();
-        match loaded.and_then(|loaded| self.measure(engine, &body, took, loaded)) {
-            Ok(outcomes) => {
-                engine.limits.report(Report::Answered);
-                record.finish(LoadResult::Ok);
-                outcomes
-            }
+        let took = body.started.elapsed();
+        let mut result = LoadResult::Ok;
+        match loaded.and_then(|loaded| give_values(engine, attempts, &body, took, loaded)) {
+            Ok(()) => engine.limits.report(Report::Answered),
             Err(failure) => {
-                if let Some(report) = self.report_of(engine, &failure) {
+                if let Some(report) = report_of(engine, attempts, &failure) {
                     engine.limits.report(report);
                 }
-                record.finish(failure.result());
-                let failed = |_| Outcome::Failed(failure.clone());
-                self.attempts.iter().map(failed).collect()
+                result = failure.result();
+                for attempt in attempts {
+                    attempt.outcome = Some(Outcome::Failed(failure.clone()));
+                }
             }
         }
+        engine.counters.end_load(self.cause, result, took);
     }
 
-    /// What a failure says of the origin. Without `transient`, an error for a key that never had a
-    /// value may well be "not found", and says nothing.
-    fn report_of(&self, engine: &Engine, failure: &Failure) -> Option<Report> {
-        let had_value = || self.attempts.iter().any(|it| it.flight.old().is_some());
-        Some(match failure {
-            Failure::Panic(_) => return None,
-            _ if !failure.is_transient() => Report::Answered,
-            Failure::Error(_) if engine.spec.hooks.transient.is_none() && !had_value() => {
-                Report::Unclear
-            }
-            _ => Report::Failed,
-        })
-    }
-
-    fn measure(
-        &self,
-        engine: &Engine,
-        body: &RunningBody,
-        took: Duration,
-        loaded: Loaded,
-    ) -> Result<Outcomes, Failure> {
-        let dependencies = dependencies(engine, &self.attempts, body);
-        Failure::catch(|| {
-            let shared = |error| SharedError::new(error, dependencies.clone(), &engine.spec);
-            let output = loaded.map_err(|error| Failure::Error(Arc::new(shared(error))))?;
-            if output.has_extra_ids {
-                engine.warn_of_extra_ids();
-            }
-            let lag_end = engine.end_by_dependencies(&dependencies, body.started);
-            let mut outcomes = Outcomes::with_capacity(self.attempts.len());
-            for (mut entry, attempt) in output.values.into_iter().zip(&self.attempts) {
-                let Flight { key, moment, .. } = &*attempt.flight;
-                let dependencies = engine.with_own_names(&dependencies, key, *moment);
-                entry.meta_mut().set_dependencies(dependencies);
-                let (entry, born) = (attempt.label(entry), body.started + took);
-                let value = engine.measure(entry, attempt.item.ttl, born, took);
-                let own_end = engine.end_by_own_names(&attempt.flight, body.started);
-                value.0.meta().end_by(lag_end.min(own_end));
-                let is_absent = |is_none: fn(_) -> bool| is_none(value.0.erased());
-                outcomes.push(match engine.spec.hooks.is_none {
-                    Some(is_none) if output.has_extra_ids && is_absent(is_none) => {
-                        Outcome::LeftOut((!body.kind.is_merged).then_some(value.0))
-                    }
-                    _ => Outcome::Value(value),
-                });
-            }
-            Ok(outcomes)
-        })?
+    pub(super) fn report_unfinished(&mut self, engine: &Engine) {
+        if let Some(body) = self.body.take() {
+            (engine.counters).end_load(self.cause, LoadResult::Dropped, body.started.elapsed());
+        }
     }
 }
 
-impl Drop for Run {
-    /// Reports a load that did not end.
-    fn drop(&mut self) {
-        if let (Some(body), Some(attempt)) = (&self.body, self.attempts.first()) {
-            drop(attempt.engine.counters.time_load(self.cause, body.started));
+/// What a failure says of the origin. Without `transient`, an error for a key that never had a
+/// value may well be "not found", and says nothing.
+fn report_of(engine: &Engine, attempts: &[Attempt], failure: &Failure) -> Option<Report> {
+    let had_value = || attempts.iter().any(|it| it.flight.old().is_some());
+    Some(match failure {
+        Failure::Panic(_) => return None,
+        _ if !failure.is_transient() => Report::Answered,
+        Failure::Error(_) if engine.spec.hooks.transient.is_none() && !had_value() => {
+            Report::Unclear
         }
-    }
+        _ => Report::Failed,
+    })
+}
+
+fn give_values(
+    engine: &Engine,
+    attempts: &mut [Attempt],
+    body: &RunningBody,
+    took: Duration,
+    loaded: Loaded,
+) -> Result<(), Failure> {
+    let dependencies = dependencies(engine, attempts, body);
+    Failure::catch(|| {
+        let shared = |error| SharedError::new(error, dependencies.clone(), &engine.spec);
+        let mut output = loaded.map_err(|error| Failure::Error(Arc::new(shared(error))))?;
+        if output.has_extra_ids {
+            engine.warn_of_extra_ids();
+        }
+        let lag_end = engine.end_by_dependencies(&dependencies, body.started);
+        for attempt in attempts.iter_mut().rev() {
+            let mut entry = output.values.pop().expect("each item has a value");
+            let Flight {
+                key, tags, moment, ..
+            } = &*attempt.flight;
+            let making = Making {
+                ttl: attempt.item.ttl,
+                born: body.started + took,
+                load_time: took,
+                dependencies: engine.with_own_names(&dependencies, key, *moment),
+            };
+            let weight = engine.prepare(&mut entry, key, tags, making);
+            let own_end = engine.end_by_own_names(&attempt.flight, body.started);
+            entry.meta().end_by(lag_end.min(own_end));
+            attempt.outcome = Some(match engine.spec.hooks.is_none {
+                Some(is_none) if output.has_extra_ids && is_none(entry.erased()) => {
+                    Outcome::LeftOut((!body.kind.is_merged).then_some(entry))
+                }
+                _ => Outcome::Value(entry, weight),
+            });
+        }
+        Ok(())
+    })?
 }
 
 /// What the body's values were made from.

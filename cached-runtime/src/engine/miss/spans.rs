@@ -1,5 +1,6 @@
 //! The spans of a driver's steps.
 
+use tracing::level_filters::LevelFilter;
 use tracing::{Id, Span, dispatcher};
 
 /// The span in which a driver was started. The driver does not enter it, because OpenTelemetry ends
@@ -9,7 +10,10 @@ pub(super) struct Parent(Span);
 impl Parent {
     #[inline]
     pub(super) fn current() -> Self {
-        Self(Span::current())
+        match LevelFilter::current() {
+            LevelFilter::OFF => Self(Span::none()),
+            _ => Self(Span::current()),
+        }
     }
 
     /// Makes a span under this one, with the same subscriber, which may not be this thread's. If that

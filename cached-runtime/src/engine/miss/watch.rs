@@ -2,12 +2,12 @@
 
 use std::pin::Pin;
 use std::sync::Arc;
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use futures_util::FutureExt;
-use smallvec::SmallVec;
 
+use super::attempt::Attempt;
 use super::decide::{Event, Step, decide};
 use crate::base::Signal;
 use crate::base::sync::{Sleep, sleep};
@@ -19,14 +19,14 @@ use crate::model::Cause;
 /// A load that nobody awaits is dropped after this long, plus its `load_timeout`.
 const IDLE_LIMIT: Duration = Duration::from_secs(5 * 60);
 
-/// A driver's view of the demand for its flights, while it waits. Most loads of a cheap body never
-/// wait, and so never have one.
+/// A driver's view of the demand for its flights, while it queues, waits for a peer, or has lost
+/// its caller.
 #[derive(Default)]
 pub(super) struct Watch {
     /// Raised when a permit is granted, when the load is shed, and when a flight's demand changes.
     pub(super) signal: Arc<Signal>,
     /// The flights of the present step.
-    pub(super) flights: SmallVec<[Arc<Flight>; 1]>,
+    pub(super) flights: Vec<Arc<Flight>>,
     /// The highest demand among `flights`. `None` if it must be computed again.
     demand: Option<Demand>,
     /// Runs while no caller waits.
@@ -58,9 +58,12 @@ impl Counted {
 
 impl Watch {
     /// Names the flights that the present step is for.
-    pub(super) fn follow<'a>(&mut self, flights: impl Iterator<Item = &'a Arc<Flight>>) {
-        self.flights = flights.cloned().collect();
-        self.flights.iter().for_each(|it| it.watch(&self.signal));
+    pub(super) fn follow(&mut self, attempts: &[Attempt]) {
+        let signal = Waker::from(self.signal.clone());
+        self.flights = attempts.iter().map(|it| it.flight.clone()).collect();
+        for flight in &self.flights {
+            flight.watch_demand(&signal);
+        }
         self.demand = None;
     }
 

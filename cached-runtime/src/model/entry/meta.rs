@@ -299,13 +299,13 @@ impl Meta {
         let Some(rare) = self.rare.get() else {
             return true;
         };
-        let hold = rare.fixed.tags.hold() && rare.fixed.dependencies.hold();
-        if hold {
+        let are_valid = rare.fixed.tags.are_valid() && rare.fixed.dependencies.are_valid();
+        if are_valid {
             rare.tags_checked.fetch_max(epoch, Relaxed);
             let copy = epoch.try_into().unwrap_or(i32::MAX);
             self.tags_checked.fetch_max(copy, Relaxed);
         }
-        hold
+        are_valid
     }
 
     pub(crate) fn is_fresh(&self) -> bool {

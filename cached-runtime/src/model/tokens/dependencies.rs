@@ -121,7 +121,7 @@ impl Dependencies {
     }
 
     /// Whether none of them has been invalidated.
-    pub(crate) fn hold(&self) -> bool {
+    pub(crate) fn are_valid(&self) -> bool {
         let Some(part) = &self.0 else {
             return true;
         };
@@ -129,16 +129,16 @@ impl Dependencies {
         if part.checked.load(Acquire) >= epoch {
             return true;
         }
-        let hold = part.tokens.iter().all(|token| token.is_alive()) && part.shared.hold();
-        if hold {
+        let are_valid = part.tokens.iter().all(|token| token.is_alive()) && part.shared.are_valid();
+        if are_valid {
             part.checked.store(epoch, Release);
         }
-        hold
+        are_valid
     }
 
     /// Whether one of them had been invalidated by this moment.
     pub(crate) fn were_invalidated_by(&self, moment: Moment) -> bool {
-        !self.hold() && self.tokens().any(|token| token.died() <= moment)
+        !self.are_valid() && self.tokens().any(|token| token.died() <= moment)
     }
 
     /// The earliest [`Token::invalidated_at`].

@@ -57,7 +57,7 @@ impl Tags {
     }
 
     /// Whether none of them has been invalidated.
-    pub(crate) fn hold(&self) -> bool {
+    pub(crate) fn are_valid(&self) -> bool {
         self.tokens().iter().all(|token| token.is_alive())
     }
 

@@ -75,7 +75,7 @@ impl Session {
                 answer = self.open(&found, want, deadline).await?.map(Answer::Value);
             }
         }
-        if !is_first && !self.local_tags.hold() {
+        if !is_first && !self.local_tags.are_valid() {
             // New tokens show that the load which is awaited is outdated too.
             self.stamp = Box::pin(self.read_stamp(deadline)).await?;
         }

@@ -2,21 +2,13 @@
 
 use tracing::Span;
 
-use super::{Ask, Served, Wait, Waiter};
+use super::{Served, State, Waiter};
 use crate::base::{Error, Source, clock};
 use crate::engine::flight::{Ending, Failure};
 use crate::engine::miss::Mode;
 use crate::engine::miss::decide::{Event, Fit, Kind, Step, decide};
 use crate::engine::miss::front::Front;
 use crate::model::Entry;
-
-/// Whether a failure applies to a caller, and whose load it came from.
-#[derive(Clone, Copy)]
-pub(super) struct Share {
-    pub(super) fit: Fit,
-    /// Its own load failed.
-    pub(super) is_own: bool,
-}
 
 impl Waiter {
     #[inline]
@@ -26,34 +18,37 @@ impl Waiter {
 
     /// Acts on the ending of the flight of one wait. `false` if that has not ended.
     pub(super) fn take_ending(&mut self, place: usize, front: &mut dyn Front) -> bool {
-        let Some(wait) = &mut self.waits[place] else {
+        let State::Waiting(wait) = &mut self.slots[place].state else {
             return true;
         };
         // Its extra load has been replaced.
         if matches!(wait.on.flight.ending(), Some(Ending::Deserted))
             && let Some(slow) = wait.slow.take()
         {
-            (wait.on, wait.is_opener) = (slow, false);
+            (wait.on, wait.is_opener) = (*slow, false);
         }
-        let Some(wait) = self.waits[place].take_if(|wait| wait.on.flight.ending().is_some()) else {
+        if wait.on.flight.ending().is_none() {
             return false;
-        };
-        let (item, flight) = (wait.item, &wait.on.flight);
-        match self.answer(&wait, front) {
-            Ok(served) => self.serve(item, served),
-            Err(step) => self.unasked.push(Ask {
-                item,
-                width: flight
-                    .width
-                    .saturating_mul(1 + usize::from(step == Step::Retry)),
-                hit: None,
-            }),
+        }
+        let most_flights = wait.on.flight.most_flights;
+        match self.answer(place, front) {
+            Ok(served) => self.serve(place, served),
+            Err(step) => {
+                let most_flights =
+                    most_flights.saturating_mul(1 + usize::from(step == Step::Retry));
+                self.slots[place].state = State::Unasked {
+                    most_flights,
+                    hit: None,
+                };
+                self.unasked += 1;
+            }
         }
         true
     }
 
     /// The answer, or else [`Step::AskAgain`] or [`Step::Retry`].
-    fn answer(&self, wait: &Wait, front: &mut dyn Front) -> Result<Served, Step> {
+    fn answer(&self, place: usize, front: &mut dyn Front) -> Result<Served, Step> {
+        let wait = self.slots[place].wait().expect("it has waited");
         let (policy, flight) = (&self.engine.spec.policy, &wait.on.flight);
         let take =
             |fit, entry: Option<&Entry>, source| match (self.decide(Event::GotValue(fit)), entry) {
@@ -93,7 +88,7 @@ impl Waiter {
                     false => Fit::Unshared,
                 };
                 let is_own = wait.is_opener && *source == Source::Loaded;
-                self.failed(wait.item, failure, flight.old(), Share { fit, is_own })
+                self.failed(place, failure, flight.old(), fit, is_own)
             }
             ending @ (Ending::Postponed(_) | Ending::Deserted) => {
                 let old = match ending {
@@ -111,32 +106,30 @@ impl Waiter {
 
     pub(super) fn take_recent_failure(
         &mut self,
-        item: usize,
+        place: usize,
         failure: &Failure,
         old: Option<Entry>,
     ) {
-        let share = Share {
-            fit: Fit::Fits,
-            is_own: false,
-        };
-        let served = self.failed(item, failure, old, share);
+        let served = self.failed(place, failure, old, Fit::Fits, false);
         self.serve(
-            item,
+            place,
             served.expect("`error_ttl` has an error that can be copied"),
         );
     }
 
+    /// `is_own` says that the caller's own load has failed.
     pub(super) fn failed(
         &self,
-        item: usize,
+        place: usize,
         failure: &Failure,
         old: Option<Entry>,
-        Share { fit, is_own }: Share,
+        fit: Fit,
+        is_own: bool,
     ) -> Result<Served, Step> {
         // A caller who only refreshes a hit could have left with the old value, so it still may.
-        let old = match self.hits.binary_search(&item) {
-            Ok(_) => old,
-            Err(_) => self.engine.usable_old(old),
+        let old = match self.slots[place].was_hit {
+            true => old,
+            false => self.engine.usable_old(old),
         };
         let event = Event::GotFailure {
             failure: match failure {
@@ -193,9 +186,9 @@ impl Waiter {
 
     /// Counts an item's answer, and tells the body that made this call, if any, what it has used.
     #[inline]
-    pub(super) fn serve(&mut self, item: usize, served: Served) {
+    pub(super) fn serve(&mut self, place: usize, served: Served) {
         let engine = &self.engine;
-        if matches!(self.mode, Mode::Get) && self.hits.binary_search(&item).is_err() {
+        if matches!(self.mode, Mode::Get) && !self.slots[place].was_hit {
             engine.counters.count_request(match served {
                 Served::Value(_, source) => Some(source),
                 _ => None,
@@ -213,17 +206,21 @@ impl Waiter {
             Served::Fallback => engine.track_substitute(),
             Served::Error(..) | Served::Failed => {}
         }
-        self.items_left -= 1;
+        self.unanswered -= 1;
         self.has_error |= matches!(served, Served::Error(..));
-        self.answers.push((item, served));
+        if let Some(span) = self
+            .span
+            .as_ref()
+            .filter(|_| self.unanswered == 0 || self.has_error)
+        {
+            describe(span, &served);
+        }
+        self.slots[place].state = State::Served(served);
     }
 }
 
 /// Says in a call's span what it got. A batch shows its last answer, which is the one that it waited for.
-pub(super) fn describe(span: &Span, answers: &[(usize, Served)]) {
-    let Some((_, served)) = answers.last().filter(|_| !span.is_disabled()) else {
-        return;
-    };
+fn describe(span: &Span, served: &Served) {
     let (result, source) = match served {
         Served::Value(_, source) => ("value", *source),
         Served::Error(_, source) => ("error", *source),

@@ -14,8 +14,8 @@ use tracing::field::Empty;
 use tracing::{Span, info_span};
 
 use super::Mode;
-use super::attempt::Attempts;
-use super::driver::{Driver, Role};
+use super::attempt::Attempt;
+use super::driver::{Driver, DriverOptions};
 use super::front::{Front, Runner};
 use super::lookup::{Lookup, Request};
 use crate::base::clock::{self, Time};
@@ -36,24 +36,19 @@ pub(crate) enum Served {
     Failed,
 }
 
-/// Answers, each with its item: its key's place in the call's list.
-type Answers = SmallVec<[(usize, Served); 1]>;
-
 /// It is a state machine and not an `async fn`, because it must borrow the call at each poll and
 /// yet be stored inside it.
 pub(crate) struct Waiter {
     /// The drivers of an inline call.
-    drivers: SmallVec<[Driver; 1]>,
-    /// Each item that has no answer yet is in `unasked` or in `waits`.
-    unasked: SmallVec<[Ask; 1]>,
-    waits: SmallVec<[Option<Wait>; 1]>,
-    answers: Answers,
-    items_left: usize,
-    /// The items that were hits, and are only here to run their refreshes inline. Sorted.
-    hits: Vec<usize>,
+    drivers: Vec<Driver>,
+    /// One for each item that memory did not answer.
+    slots: SmallVec<[Slot; 1]>,
+    /// How many of them are yet to look at their keys, and how many have no answer.
+    unasked: usize,
+    unanswered: usize,
     engine: EngineRef,
     mode: Mode,
-    /// A flight with news raises this, with the index of its wait in `waits`.
+    /// A flight with news raises this, with the place of its slot.
     signal: Arc<Signal>,
     since: Time,
     /// When the call began, in the order of invalidations.
@@ -64,31 +59,55 @@ pub(crate) struct Waiter {
     timer: Option<(Time, Pin<Box<Sleep>>)>,
     /// The `cache.wait` span, opened when the caller first joins another's flight.
     joined: Option<Span>,
-    span: Span,
+    /// `None` unless somebody listens.
+    span: Option<Span>,
     /// After a pause of the process, it first waits for the invalidations that came meanwhile.
     catch_up: Option<BoxFuture<'static, ()>>,
     has_asked: bool,
     has_error: bool,
 }
 
-/// An item that is to look at its key.
-#[derive(Clone, Copy)]
-struct Ask {
+struct Slot {
+    /// Its key's place in the call's list.
     item: usize,
-    /// How many flights of the key may run at once.
-    width: usize,
-    /// The hit, if the item is here to refresh it.
-    hit: Option<Hit>,
+    /// It was a hit, and is only here to run its refresh inline.
+    was_hit: bool,
+    state: State,
 }
 
-/// An item that waits on a flight.
+enum State {
+    Unasked {
+        /// How many flights of the key may run at once.
+        most_flights: usize,
+        /// The hit, if the item is here to refresh it.
+        hit: Option<Hit>,
+    },
+    Waiting(Wait),
+    Served(Served),
+    /// Between two of those, and after the call has ended.
+    Idle,
+}
+
+impl Slot {
+    fn wait(&self) -> Option<&Wait> {
+        match &self.state {
+            State::Waiting(wait) => Some(wait),
+            _ => None,
+        }
+    }
+
+    fn take_state(&mut self) -> State {
+        mem::replace(&mut self.state, State::Idle)
+    }
+}
+
+/// An item's wait on a flight.
 struct Wait {
-    item: usize,
     on: Membership,
     /// This caller opened the flight, and its body is the load.
     is_opener: bool,
     /// The slow flight that it left to start an extra load. It returns there if that is replaced.
-    slow: Option<Membership>,
+    slow: Option<Box<Membership>>,
 }
 
 impl Waiter {
@@ -107,22 +126,28 @@ impl Waiter {
         if engine.spec.policy.merge.is_some() && RunningBody::is_in(engine.address()) {
             engine.merging.note_recursion();
         }
-        let (mut unasked, mut hits, since) = (SmallVec::new(), Vec::new(), clock::now());
+        let (mut slots, since) = (SmallVec::new(), clock::now());
         for (item, hit) in items {
-            hits.extend(hit.map(|_| item));
-            unasked.push(Ask {
+            let (was_hit, state) = (
+                hit.is_some(),
+                State::Unasked {
+                    most_flights: 1,
+                    hit,
+                },
+            );
+            slots.push(Slot {
                 item,
-                width: 1,
-                hit,
+                was_hit,
+                state,
             });
         }
+        let function = &*engine.spec.name;
+        let span = info_span!("cache.call", function, result = Empty, source = Empty);
         Self {
-            drivers: SmallVec::new(),
-            items_left: unasked.len(),
-            unasked,
-            waits: SmallVec::new(),
-            answers: Answers::new(),
-            hits,
+            drivers: Vec::new(),
+            unasked: slots.len(),
+            unanswered: slots.len(),
+            slots,
             mode,
             signal: Arc::default(),
             since,
@@ -130,12 +155,7 @@ impl Waiter {
             alarm: since + engine.spec.policy.wait_timeout,
             timer: None,
             joined: None,
-            span: info_span!(
-                "cache.call",
-                function = &*engine.spec.name,
-                result = Empty,
-                source = Empty
-            ),
+            span: Some(span).filter(|span| !span.is_none()),
             catch_up: engine.catch_up(),
             has_asked: false,
             has_error: false,
@@ -143,39 +163,16 @@ impl Waiter {
         }
     }
 
-    /// Polls the waiter in `place`, which `new` makes on the first poll. It gives every answer, or the
-    /// answers so far once one is an error. The waiter is dropped when it is ready, or if it panics.
-    #[inline]
-    pub(crate) fn poll_in(
-        place: &mut Option<Self>,
-        new: impl FnOnce() -> Self,
-        front: &mut dyn Front,
-        cx: &mut Context<'_>,
-    ) -> Poll<Answers> {
-        struct Polled<'a>(&'a mut Option<Waiter>);
-
-        impl Drop for Polled<'_> {
-            fn drop(&mut self) {
-                *self.0 = None;
-            }
-        }
-
-        let polled = Polled(place);
-        let answers = polled.0.get_or_insert_with(new).poll(front, cx);
-        if answers.is_pending() {
-            mem::forget(polled);
-        }
-        answers
-    }
-
-    pub(crate) fn poll(&mut self, front: &mut dyn Front, cx: &mut Context<'_>) -> Poll<Answers> {
-        let span = self.span.clone().entered();
+    /// Ready with every answer, or with those so far once one is an error.
+    pub(crate) fn poll(&mut self, front: &mut dyn Front, cx: &mut Context<'_>) -> Poll<()> {
+        let _entered = self.span.clone().map(Span::entered);
         if let Some(catch_up) = &mut self.catch_up {
             ready!(catch_up.as_mut().poll(cx));
             (self.catch_up, self.since, self.moment) = (None, clock::now(), Moment::now());
         }
         // Only here and not in the loop: a runtime that is shutting down drops each driver as it is
         // spawned, and asking again would spin.
+        let was_polled = self.has_asked;
         if self.may_ask() {
             self.ask(front);
         }
@@ -185,24 +182,28 @@ impl Waiter {
                 // Before they are polled, or one could start a load only to drop it.
                 self.check_deadline();
             }
-            if drivers > 0 && self.items_left > 0 {
-                self.signal.mute();
+            if drivers > 0 && self.unanswered > 0 {
+                if was_polled {
+                    self.signal.mute();
+                }
                 for (run, driver) in self.drivers.iter_mut().enumerate() {
                     let _ = driver.poll(front, run, cx);
                 }
             }
             self.collect(front, cx);
-            if self.items_left == 0 || self.has_error {
+            if self.unanswered == 0 || self.has_error {
                 // Drop these first, or the body that awaits this call might not get its permit back.
                 (0..self.drivers.len()).for_each(|run| front.drop_body(run));
                 self.drivers.clear();
-                self.waits.clear();
+                if self.unanswered > 0 {
+                    let waiting = self.slots.iter_mut().filter(|it| it.wait().is_some());
+                    waiting.for_each(|slot| slot.state = State::Idle);
+                }
                 ready!(RunningBody::poll_resume(
                     cx,
                     front.runner() == Runner::Blocking
                 ));
-                answer::describe(&span, &self.answers);
-                return Poll::Ready(mem::take(&mut self.answers));
+                return Poll::Ready(());
             }
             if self.may_ask() {
                 cx.waker().wake_by_ref();
@@ -211,12 +212,22 @@ impl Waiter {
         }
     }
 
+    /// Takes the answers, each with its item.
+    #[inline]
+    pub(crate) fn answers(&mut self) -> impl Iterator<Item = (usize, Served)> {
+        self.slots
+            .iter_mut()
+            .filter_map(|slot| match slot.take_state() {
+                State::Served(served) => Some((slot.item, served)),
+                _ => None,
+            })
+    }
+
     /// A batch's ids may have to ask again one by one, and a load for each would cost the origin more
     /// than having no cache. So they wait until the caller's own loads have ended, and then ask together.
     fn may_ask(&self) -> bool {
-        !self.unasked.is_empty()
-            && !self.has_error
-            && !self.waits.iter().flatten().any(|wait| wait.is_opener)
+        let is_opener = |slot: &Slot| slot.wait().is_some_and(|wait| wait.is_opener);
+        self.unasked > 0 && !self.has_error && !self.slots.iter().any(is_opener)
     }
 
     /// Finds each unasked item an answer or a flight, and starts the loads.
@@ -226,19 +237,28 @@ impl Waiter {
         let origin_is_failing = matches!(self.mode, Mode::Get) && self.engine.is_failing();
         let is_caller = self.mode.warming().is_none();
         // Misses and refreshes get separate drivers, so that no caller waits for background work.
-        let (mut missing, mut behind) = (Attempts::new(), Vec::new());
+        let (mut missing, mut behind) = (Vec::new(), Vec::new());
         let (mut joined, mut cannot_wait) = (0, Vec::new());
 
-        for Ask { item, width, hit } in mem::take(&mut self.unasked) {
+        self.unasked = 0;
+        for place in 0..self.slots.len() {
+            let Slot {
+                item,
+                state: State::Unasked { most_flights, hit },
+                ..
+            } = self.slots[place]
+            else {
+                continue;
+            };
             // The user's expressions run before a flight exists, so nobody waits for them.
             let tags = self.engine.env.tags.take(front.tags(item));
             let (engine, key) = (&self.engine, front.key(item));
             if is_caller {
                 engine.track_key(key, &tags);
             }
-            if let Some(flight) = hit.and_then(|hit| engine.open_behind(key, &tags, hit, None)) {
+            if let Some(flight) = hit.and_then(|hit| engine.open_refresh(key, &tags, hit, None)) {
                 behind.push(engine.attempt(flight.clone(), item));
-                self.wait_on(flight, item, true, false);
+                self.wait_on(flight, place, true, false);
                 continue;
             }
             if matches!(self.mode, Mode::Refresh) {
@@ -253,7 +273,7 @@ impl Waiter {
                 tags: &tags,
                 mode: &self.mode,
                 now,
-                width,
+                most_flights,
                 origin_is_failing,
             };
             let lookup = loop {
@@ -263,8 +283,8 @@ impl Waiter {
                 }
             };
             match lookup {
-                Lookup::Value(entry, source) => self.serve(item, Served::Value(entry, source)),
-                Lookup::Failed(failure, old) => self.take_recent_failure(item, &failure, old),
+                Lookup::Value(entry, source) => self.serve(place, Served::Value(entry, source)),
+                Lookup::Failed(failure, old) => self.take_recent_failure(place, &failure, old),
                 Lookup::Old(old) => {
                     let hit = Hit {
                         source: Source::Stale,
@@ -272,28 +292,29 @@ impl Waiter {
                         refresh: Some(Cause::Stale),
                     };
                     let may_reload = front.can_load();
-                    let reload = || engine.open_behind(front.key(item), &tags, hit, None);
+                    let reload = || engine.open_refresh(front.key(item), &tags, hit, None);
                     let reload = may_reload.then(reload).flatten();
                     if let Some(flight) = &reload {
                         flight.mark_overdue();
                         behind.push(engine.attempt(flight.clone(), item));
                     }
                     match reload.filter(|_| front.is_inline()) {
-                        Some(flight) => self.wait_on(flight, item, true, false),
-                        None => self.serve(item, Served::Value(old, Source::Stale)),
+                        Some(flight) => self.wait_on(flight, place, true, false),
+                        None => self.serve(place, Served::Value(old, Source::Stale)),
                     }
                 }
                 Lookup::Joined(flight) => {
                     // It joins first, so that of two bodies which close a cycle at once, one sees it.
-                    self.wait_on(flight.clone(), item, false, is_caller);
+                    self.wait_on(flight.clone(), place, false, is_caller);
                     match self.may_wait_for(&flight, front.runner()) {
                         true => joined += 1,
-                        false => cannot_wait.push(self.waits.len() - 1),
+                        false => cannot_wait.push(place),
                     }
                 }
                 Lookup::Opened(flight) => {
+                    missing.reserve_exact(self.slots.len() - place);
                     missing.push(engine.attempt(flight.clone(), item));
-                    self.wait_on(flight, item, true, is_caller);
+                    self.wait_on(flight, place, true, is_caller);
                 }
             }
         }
@@ -302,10 +323,10 @@ impl Waiter {
             self.launch(missing, None, front);
         }
         if !behind.is_empty() {
-            self.launch(behind.into(), None, front);
+            self.launch(behind, None, front);
         }
         if !cannot_wait.is_empty() {
-            self.load_apart(cannot_wait, front);
+            self.load_without_redis(cannot_wait, front);
         }
         if joined > 0 {
             self.joined
@@ -336,62 +357,71 @@ impl Waiter {
     }
 
     /// Moves these waits to new flights that skip Redis, since the flights they leave may hold the lease.
-    fn load_apart(&mut self, places: Vec<usize>, front: &mut dyn Front) {
-        let role = Role {
+    fn load_without_redis(&mut self, places: Vec<usize>, front: &mut dyn Front) {
+        let options = DriverOptions {
             avoids_redis: true,
-            ..Role::default()
+            ..DriverOptions::default()
         };
-        self.load_beside(places, role, front);
+        self.move_to_new_flights(places, options, front);
     }
 
     /// Opens a flight beside that of each of these waits, and moves the wait to it.
-    fn load_beside(&mut self, places: Vec<usize>, role: Role, front: &mut dyn Front) {
-        let (is_extra_load, mut attempts) = (role.extra_load.is_some(), Attempts::new());
+    fn move_to_new_flights(
+        &mut self,
+        places: Vec<usize>,
+        options: DriverOptions,
+        front: &mut dyn Front,
+    ) {
+        let (is_extra_load, mut attempts) = (options.extra_load.is_some(), Vec::new());
         for place in places {
-            let Some(Wait { item, on, .. }) = self.waits[place].take() else {
-                continue;
+            let item = self.slots[place].item;
+            let State::Waiting(Wait { on, .. }) = self.slots[place].take_state() else {
+                unreachable!("only a wait is moved")
             };
             let (engine, cause) = (&self.engine, self.mode.cause());
             let tags = engine.env.tags.take(front.tags(item));
-            let flight = engine.open_beside(&on.flight, cause, tags, is_extra_load);
+            let flight = engine.open_second_flight(&on.flight, cause, tags, is_extra_load);
             attempts.push(engine.attempt(flight.clone(), item));
-            self.waits[place] = Some(Wait {
-                item,
+            self.slots[place].state = State::Waiting(Wait {
                 on: flight.join(&self.signal, place, cause != Cause::Warm),
                 is_opener: true,
-                slow: is_extra_load.then_some(on),
+                slow: is_extra_load.then(|| Box::new(on)),
             });
         }
-        self.launch(attempts, Some(Box::new(role)), front);
+        self.launch(attempts, Some(Box::new(options)), front);
     }
 
     #[inline]
-    fn launch(&mut self, attempts: Attempts, mut role: Option<Box<Role>>, front: &mut dyn Front) {
+    fn launch(
+        &mut self,
+        attempts: Vec<Attempt>,
+        mut options: Option<Box<DriverOptions>>,
+        front: &mut dyn Front,
+    ) {
         if let Some(warming) = self.mode.warming() {
-            role.get_or_insert_default().warming = Some(warming.clone());
+            options.get_or_insert_default().warming = Some(warming.clone());
         }
-        self.engine.launch(attempts, role, front, &mut self.drivers);
+        self.engine
+            .launch(attempts, options, front, &mut self.drivers);
     }
 
     #[inline]
-    fn wait_on(&mut self, flight: Arc<Flight>, item: usize, is_opener: bool, is_caller: bool) {
-        let on = flight.join(&self.signal, self.waits.len(), is_caller);
-        self.waits.push(Some(Wait {
-            item,
-            on,
+    fn wait_on(&mut self, flight: Arc<Flight>, place: usize, is_opener: bool, is_caller: bool) {
+        self.slots[place].state = State::Waiting(Wait {
+            on: flight.join(&self.signal, place, is_caller),
             is_opener,
             slow: None,
-        }));
+        });
     }
 
     /// Acts on the flights that have ended, or have other news.
     fn collect(&mut self, front: &mut dyn Front, cx: &Context<'_>) {
         let mut was_nudged = false;
-        while self.items_left > 0
+        while self.unanswered > 0
             && let news = self.signal.poll(cx)
             && !news.is_empty()
         {
-            for place in news {
+            for &place in &news {
                 // An error that cannot be copied is taken once, and answers for the whole batch.
                 was_nudged |= !self.has_error && !self.take_ending(place, front);
             }
@@ -408,7 +438,10 @@ impl Drop for Waiter {
         let counters = &self.engine.counters;
         counters.end_wait();
         if matches!(self.mode, Mode::Get) {
-            (self.hits.len()..self.items_left).for_each(|_| counters.count_request(None));
+            if self.unanswered > 0 {
+                let hits = self.slots.iter().filter(|slot| slot.was_hit).count();
+                (hits..self.unanswered).for_each(|_| counters.count_request(None));
+            }
             counters.record_wait(self.since);
         }
     }

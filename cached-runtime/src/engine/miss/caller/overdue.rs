@@ -1,11 +1,9 @@
 //! What a caller does when its flight is slow.
 
-use std::mem;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use super::answer::Share;
-use super::{Wait, Waiter};
+use super::{State, Wait, Waiter};
 use crate::base::clock::{self, Time};
 use crate::base::policy::OnTimeout;
 use crate::base::sync::{blocks_rayon_worker, sleep};
@@ -13,7 +11,7 @@ use crate::base::{Error, Source};
 use crate::engine::flight::{Failure, Flight};
 use crate::engine::miss::Mode;
 use crate::engine::miss::decide::{Event, Fit, Step};
-use crate::engine::miss::driver::{Driver, Role};
+use crate::engine::miss::driver::{Driver, DriverOptions};
 use crate::engine::miss::front::Front;
 
 /// How long a rayon worker waits for another thread's load. That load may be waiting for a job that
@@ -48,7 +46,7 @@ impl Waiter {
         if now >= rayon {
             self.engine.note_rayon_stall();
             let joined = self.joined_waits().map(|(place, _)| place).collect();
-            self.load_apart(joined, front);
+            self.load_without_redis(joined, front);
         } else if now >= alarm {
             self.start_extra_load(front, Duration::ZERO);
             self.leave_overdue_flights(true, |_| true);
@@ -70,14 +68,14 @@ impl Waiter {
             || !policy.grace().is_zero()
             || self.joined.is_some()
             // If the runtime has shut down, the timer panics, which stops it from asking for ever.
-            || !self.unasked.is_empty();
+            || self.unasked > 0;
         has_choice && !self.drivers.iter().any(Driver::is_in_body)
     }
 
     /// The waits on flights that others opened, with their places.
     fn joined_waits(&self) -> impl Iterator<Item = (usize, &Wait)> {
-        let waits = self.waits.iter().enumerate();
-        waits.filter_map(|(place, wait)| Some((place, wait.as_ref().filter(|it| !it.is_opener)?)))
+        let slots = self.slots.iter().enumerate();
+        slots.filter_map(|(place, slot)| Some((place, slot.wait().filter(|it| !it.is_opener)?)))
     }
 
     /// Lets a caller who has just joined act at once on a flight that is already slow. Otherwise, if every
@@ -109,11 +107,11 @@ impl Waiter {
         if !stuck.is_empty()
             && let Some(extra_load) = self.engine.limits.extra_load(policy.wait_timeout)
         {
-            let role = Role {
+            let options = DriverOptions {
                 extra_load: Some(extra_load),
-                ..Role::default()
+                ..DriverOptions::default()
             };
-            self.load_beside(stuck, role, front);
+            self.move_to_new_flights(stuck, options, front);
         }
     }
 
@@ -124,11 +122,17 @@ impl Waiter {
         is_overdue: impl Fn(&Flight) -> bool,
     ) {
         let wait_timeout = self.engine.spec.policy.wait_timeout;
-        for place in 0..self.waits.len() {
-            let Some(wait) = &self.waits[place] else {
+        for place in 0..self.slots.len() {
+            let Some(wait) = self.slots[place].wait() else {
                 continue;
             };
-            let flights = || wait.slow.iter().chain([&wait.on]).map(|it| &it.flight);
+            let flights = || {
+                wait.slow
+                    .as_deref()
+                    .into_iter()
+                    .chain([&wait.on])
+                    .map(|it| &it.flight)
+            };
             if !flights().any(|flight| is_overdue(flight)) {
                 continue;
             }
@@ -150,9 +154,7 @@ impl Waiter {
                 Source::Joined
             };
             if let Ok(served) = self.substitute(step, old, Error::WaitTimeout, source) {
-                let item = wait.item;
-                self.waits[place] = None;
-                self.serve(item, served);
+                self.serve(place, served);
             }
         }
     }
@@ -178,16 +180,15 @@ impl Waiter {
     }
 
     fn fail_the_rest(&mut self) {
-        let waits = self.waits.iter_mut().filter_map(Option::take);
-        let waits = waits.map(|wait| (wait.item, wait.on.flight.old(), wait.is_opener));
-        let unasked = mem::take(&mut self.unasked).into_iter();
-        let items: Vec<_> = waits
-            .chain(unasked.map(|ask| (ask.item, None, false)))
-            .collect();
-        for (item, old, is_own) in items {
-            let fit = Fit::Fits;
-            let served = self.failed(item, &Failure::Timeout, old, Share { fit, is_own });
-            self.serve(item, served.expect("`load_timeout` has a result to give"));
+        self.unasked = 0;
+        for place in 0..self.slots.len() {
+            let (old, is_own) = match &self.slots[place].state {
+                State::Waiting(wait) => (wait.on.flight.old(), wait.is_opener),
+                State::Unasked { .. } => (None, false),
+                State::Served(_) | State::Idle => continue,
+            };
+            let served = self.failed(place, &Failure::Timeout, old, Fit::Fits, is_own);
+            self.serve(place, served.expect("`load_timeout` has a result to give"));
         }
     }
 }
