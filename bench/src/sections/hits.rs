@@ -14,8 +14,6 @@ use crate::subjects::{OURS, Subject, origin, subject};
 /// Twice the keys, so that no shard of any cache overflows. The attributes repeat it.
 const CAPACITY: usize = 200_000;
 const QUICK: &str = "quick_cache";
-/// The last release's hit on a hot `u64` key, as a multiple of quick_cache's in the same run.
-const RELEASED_HIT: f64 = 1.3;
 
 const COLUMNS: [&str; 4] = [
     "hot key, 1 thread",
@@ -148,11 +146,6 @@ pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
             Target::AtMost(1.3),
         );
     }
-    report.target(
-        &format!("The time of a hit on a hot `u64` key with no override, against {QUICK}"),
-        ids.against_quick(HOT),
-        Target::AtMost(RELEASED_HIT),
-    );
     for (threads, columns, least) in [
         ("1 thread", [HOT, ZIPF], 4.0),
         ("2 threads", [HOT_PARALLEL, ZIPF_PARALLEL], 8.0),

@@ -2,25 +2,34 @@
 //! so each sample has a process of its own. It times a plain function too, a moment earlier, since
 //! processes differ more than options do.
 
+use std::time::Duration;
+
 use anyhow::{Result, bail};
 use harness::{Deployment, Redis};
 use metrics_exporter_prometheus::PrometheusBuilder;
-use stampede_cached::stampede_cached;
+use stampede_cached::{Override, stampede_cached};
 
 use crate::child;
 use crate::hit_timer::{HitTimer, Workloads};
 use crate::keys::numbers;
-use crate::report::{Report, row};
+use crate::report::{Report, Target, row};
 use crate::sample::{interleave, one_thread};
 use crate::subjects::{origin, subject};
 
-const OPTIONS: [&str; 4] = ["xfetch", "distributed", "tags", "metrics"];
+/// The function has had an override, which is over, and another function has one now.
+const OVERRIDES: &str = "no override, in a process that uses them";
+const OPTIONS: [&str; 5] = [OVERRIDES, "xfetch", "distributed", "tags", "metrics"];
 /// Each process fills its caches anew, which takes seconds.
 const MAX_ROUNDS: usize = 3;
 const TURNS: usize = 6;
 
 #[stampede_cached(ttl = "1h")]
 async fn plain(key: u64) -> u64 {
+    origin(&key)
+}
+
+#[stampede_cached(ttl = "1h", name = "steered")]
+async fn steered(key: u64) -> u64 {
     origin(&key)
 }
 
@@ -50,6 +59,11 @@ pub fn run(report: &mut Report, rounds: usize) -> Result<()> {
         &["option", "hot key", "Zipf"],
         &Vec::from_iter(rows.map(|(option, cells)| row(option, cells))),
     );
+    report.target(
+        "The time of a hit with no override, against one before any was applied",
+        results[0][0].median(),
+        Target::AtMost(1.05),
+    );
     Ok(())
 }
 
@@ -64,6 +78,7 @@ pub fn measure(option: &str, redis_url: &str) -> Result<Vec<f64>> {
     without.fill(&runtime, &workloads.every_key);
     let with: &dyn HitTimer<u64> = match option {
         "metrics" => without,
+        OVERRIDES => &subject!(|key: &u64| steered(*key)),
         "xfetch" => &subject!(|key: &u64| xfetch(*key)),
         "distributed" => &subject!(|key: &u64| distributed(*key)),
         "tags" => &subject!(|key: &u64| tagged(*key)),
@@ -78,9 +93,12 @@ pub fn measure(option: &str, redis_url: &str) -> Result<Vec<f64>> {
         anyhow::Ok(())
     };
     let (mut before, mut after) = ([f64::INFINITY; 2], [f64::INFINITY; 2]);
-    if option == "metrics" {
-        (0..TURNS).try_for_each(|_| sample(without, &mut before))?;
-        PrometheusBuilder::new().install_recorder()?;
+    if matches!(option, "metrics" | OVERRIDES) {
+        (0..TURNS).try_for_each(|_| sample(with, &mut before))?;
+        match option {
+            OVERRIDES => runtime.block_on(use_overrides())?,
+            _ => drop(PrometheusBuilder::new().install_recorder()?),
+        }
         (0..TURNS).try_for_each(|_| sample(with, &mut after))?;
     } else {
         for _ in 0..TURNS {
@@ -89,4 +107,12 @@ pub fn measure(option: &str, redis_url: &str) -> Result<Vec<f64>> {
         }
     }
     Ok(vec![after[0] / before[0], after[1] / before[1]])
+}
+
+async fn use_overrides() -> Result<()> {
+    let hour = Duration::from_secs(3600);
+    for function in ["steered", "another"] {
+        Override::new(function).max_age(hour).apply(hour).await?;
+    }
+    Ok(Override::clear("steered").await?)
 }
