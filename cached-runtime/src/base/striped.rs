@@ -24,10 +24,18 @@ thread_local! {
     static OWN_STRIPE: Cell<usize> = const { Cell::new(usize::MAX) };
 }
 
-/// It is out of range until the thread has used a [`Striped`].
+/// It is out of range until the thread has claimed one.
 #[inline(always)]
 pub(crate) fn own_stripe() -> usize {
     OWN_STRIPE.get()
+}
+
+/// This thread's stripe, which it is given now if it has none.
+pub(crate) fn claim_stripe() -> usize {
+    match own_stripe() {
+        usize::MAX => change_stripe(),
+        stripe => stripe,
+    }
 }
 
 /// Moves this thread to the stripe that was given out longest ago.
@@ -63,9 +71,7 @@ impl<T: Default> Striped<T> {
 
     #[cold]
     fn make_own(&self) -> &T {
-        let stripe = self.0.get(OWN_STRIPE.get());
-        let stripe = stripe.unwrap_or_else(|| &self.0[change_stripe()]);
-        &stripe.get_or_init(Box::default).0
+        &self.0[claim_stripe()].get_or_init(Box::default).0
     }
 
     pub(crate) fn iter(&self) -> impl Iterator<Item = &T> {

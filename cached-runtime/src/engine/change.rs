@@ -67,7 +67,7 @@ impl Engine {
                     unless_changed_since.is_none_or(|seen| seen == locked.state().changes);
                 self.invalidate_key(locked, &key);
                 if storable && undisturbed {
-                    self.keep(locked, entry, weight, Moment::LATEST);
+                    self.keep(locked, &key, entry, weight, Moment::LATEST);
                 }
             });
             let others = self.variants_of(&key).filter(|other| *other != key);
@@ -151,7 +151,7 @@ impl Engine {
         let mut locked = self.store.lock(&key);
         let overtaken = locked.get(&key).is_some_and(|e| self.is_fresh(e.meta()));
         if !overtaken && locked.state().changes == changes {
-            self.keep(&mut locked, &entry, weight, Moment::LATEST);
+            self.keep(&mut locked, &key, &entry, weight, Moment::LATEST);
         }
         self.unlock(locked);
         Some(entry)

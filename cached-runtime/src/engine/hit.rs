@@ -1,5 +1,7 @@
 //! Serves a value from memory.
 
+use std::cell::OnceCell;
+
 use tracing::level_filters::LevelFilter;
 
 use super::Engine;
@@ -9,8 +11,7 @@ use crate::base::clock::{self, Time};
 use crate::base::key::Key;
 use crate::base::policy::Freshness;
 use crate::model::tokens::Moment;
-use crate::model::{Cause, Meta};
-use crate::store::Found;
+use crate::model::{Cause, Entry, Meta};
 
 /// How a value in memory is served.
 #[derive(Clone, Copy)]
@@ -33,8 +34,7 @@ impl Hit {
 }
 
 impl Engine {
-    /// A copy of a key's value, if memory may serve it. Only a plain hit on a hot key is compiled into
-    /// the caller.
+    /// A copy of a key's value, if memory may serve it. Only this much is compiled for each type.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn hit<V: Clone + 'static>(&self, key: &Key) -> Option<(V, Hit)> {
         let hash = self.store.hash(key);
@@ -43,54 +43,56 @@ impl Engine {
             && let Some(entry) = &*shortcut
             && let meta = entry.meta()
             && meta.key == *key
-            && self.is_plain_hit(meta, hash, now)
         {
-            self.store.count_hit(meta, false);
-            return Some((entry.value::<V>().clone(), Hit::fresh(meta)));
+            if self.count_if_plain(meta, hash, now) {
+                return Some((entry.value::<V>().clone(), Hit::fresh(meta)));
+            }
+        } else {
+            let entry = self.store.find(hash, key)?;
+            let meta = entry.meta();
+            if self.count_if_plain(meta, hash, now) {
+                return Some((entry.value::<V>().clone(), Hit::fresh(meta)));
+            }
         }
-        let (found, hit) = self.find(key, hash, now)?;
-        Some((found.entry().value::<V>().clone(), hit))
+        let mut value = None;
+        let mut copy = |entry: &Entry| value = Some(entry.value::<V>().clone());
+        let hit = self.other_hit(key, hash, now, &mut copy)?;
+        Some((value?, hit))
     }
 
-    /// Whether a value needs no decision, no note in a body's recording and no log line.
+    /// Counts a hit if it needs no decision, no note in a body's recording and no log line.
     #[inline(always)]
-    fn is_plain_hit(&self, meta: &Meta, hash: u64, coarse_now: Time) -> bool {
-        self.is_fast(coarse_now)
+    fn count_if_plain(&self, meta: &Meta, hash: u64, coarse_now: Time) -> bool {
+        let is_plain = self.is_fast(coarse_now)
             && meta.is_surely_fresh(coarse_now)
             && self.is_tracked(meta, hash)
-            && LevelFilter::current() < LevelFilter::DEBUG
+            && LevelFilter::current() < LevelFilter::DEBUG;
+        if is_plain {
+            self.store.count_hit(meta, false);
+        }
+        is_plain
     }
 
-    /// A key's entry, and how it is served, if it may be.
-    #[inline(never)]
-    fn find(&self, key: &Key, hash: u64, coarse_now: Time) -> Option<(Found, Hit)> {
-        if !self.is_fast(coarse_now) && self.must_catch_up(coarse_now) {
+    /// Any other hit. It finds the entry again, because a body dates what it reads, and that moment must
+    /// come before the entry.
+    #[cold]
+    fn other_hit(
+        &self,
+        key: &Key,
+        hash: u64,
+        now: Time,
+        copy: &mut dyn FnMut(&Entry),
+    ) -> Option<Hit> {
+        let is_bypassed = tracker() != 0 && super::bypass::is_active();
+        if is_bypassed || (!self.is_fast(now) && self.must_catch_up(now)) {
             return None;
         }
-        // A body dates what it reads, and the moment must come before the entry.
         let since = Moment::now();
-        let found = self.store.find(hash, key)?;
-        let meta = found.entry().meta();
-        let hit = match self.is_plain_hit(meta, hash, coarse_now) {
-            true => Hit::fresh(meta),
-            false => self.other_hit(meta, hash, (coarse_now, since))?,
-        };
-        self.store.count_hit(meta, hit.source == Source::Stale);
-        Some((found, hit))
-    }
-
-    /// Whether the call has to wait for the log, because the process has been paused.
-    #[cold]
-    fn must_catch_up(&self, coarse_now: Time) -> bool {
-        self.renew_fast_path(coarse_now);
-        self.catch_up().is_some()
-    }
-
-    #[cold]
-    fn other_hit(&self, meta: &Meta, hash: u64, (now, since): (Time, Moment)) -> Option<Hit> {
-        if tracker() != 0 && super::bypass::is_active() {
-            return None;
-        }
+        let (shortcut, in_shard) = (self.store.shortcut(hash), OnceCell::new());
+        let entry = (shortcut.as_deref().and_then(Option::as_ref))
+            .filter(|entry| entry.meta().key == *key)
+            .or_else(|| in_shard.get_or_init(|| self.store.find(hash, key)).as_ref())?;
+        let meta = entry.meta();
         let mut hit = Hit::fresh(meta);
         if !(meta.is_surely_fresh(now) && self.is_fast(now)) {
             hit = self.judge(meta).or_else(|| self.judge_invalidated(meta))?;
@@ -102,7 +104,15 @@ impl Engine {
             self.track_hit(meta, hash, since);
         }
         tracing::debug!(function = &*self.spec.name, source = ?hit.source, "cache hit");
+        self.store.count_hit(meta, hit.source == Source::Stale);
+        copy(entry);
         Some(hit)
+    }
+
+    /// Whether the call has to wait for the log, because the process has been paused.
+    fn must_catch_up(&self, coarse_now: Time) -> bool {
+        self.renew_fast_path(coarse_now);
+        self.catch_up().is_some()
     }
 
     /// Decides about a value that may be near its end, by the precise clock.

@@ -69,7 +69,7 @@ impl Engine {
         let until = |meta| self.stale_if_invalidated_until(meta);
         let held = locked.get(&flight.key).map(|held| held.meta());
         if held.is_none_or(|held| !held.is_fresh() && until(held) <= until(entry.meta())) {
-            self.keep(locked, entry, weight, flight.moment);
+            self.keep(locked, &flight.key, entry, weight, flight.moment);
         }
     }
 }

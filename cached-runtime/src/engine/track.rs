@@ -67,8 +67,8 @@ impl Engine {
         let fingerprint = fingerprint(meta, hash);
         record(|recording| {
             recording.marks.end_by(meta.life().end);
-            let (key, tags) = (meta.key.clone(), meta.tags());
-            let read = || self.read_of(&key, since, tags, meta.dependencies().clone());
+            let (key, tags) = (meta.key.to_key(), meta.tags());
+            let read = || self.read_of(key, since, tags, meta.dependencies().clone());
             if !recording.has_seen(fingerprint) && recording.add(read(), &self.env.tags) {
                 remember(self.address() as u64, tracker());
             }
@@ -76,10 +76,10 @@ impl Engine {
         });
     }
 
-    fn read_of(&self, key: &Key, since: Moment, tags: Tags, dependencies: Dependencies) -> Read {
+    fn read_of(&self, key: Key, since: Moment, tags: Tags, dependencies: Dependencies) -> Read {
         Read {
             spec: self.spec.clone(),
-            key: key.clone(),
+            key,
             since,
             tags,
             dependencies,
@@ -90,7 +90,12 @@ impl Engine {
     #[inline]
     pub(super) fn track_key(&self, key: &Key, tags: &Tags) {
         record(|recording| {
-            let read = self.read_of(key, Moment::now(), tags.clone(), Dependencies::default());
+            let read = self.read_of(
+                key.clone(),
+                Moment::now(),
+                tags.clone(),
+                Dependencies::default(),
+            );
             recording.add(read, &self.env.tags);
         });
     }

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Engine, Locked};
 use crate::base::clock::{self, Time};
-use crate::base::key::Key;
+use crate::base::key::{Key, StoredKey};
 use crate::base::policy::{LONGEST_PROVISIONAL, Life, provisional_ttl};
 use crate::model::tokens::{Dependencies, Moment, Tags};
 use crate::model::{Entry, Meta};
@@ -90,6 +90,7 @@ impl Engine {
     pub(super) fn keep(
         &self,
         locked: &mut Locked<'_>,
+        key: &Key,
         entry: &Entry,
         weight: Weight,
         since: Moment,
@@ -100,14 +101,14 @@ impl Engine {
         if let Some(deadline) = self.env.tags.gap_after(since) {
             self.end_at_random(entry.meta(), deadline);
         }
-        locked.insert(entry, weight);
-        locked.state().failures.remove(&entry.meta().key);
+        locked.insert(key, entry, weight);
+        locked.state().failures.remove(key);
         self.schedule_sweep(entry.meta());
     }
 
     #[inline]
     pub(super) fn set_key(&self, meta: &mut Meta, key: &Key, tags: &Tags) {
-        meta.key = self.register_variant(key).into_owned();
+        meta.key = StoredKey::new(self.register_variant(key).into_owned());
         meta.set_tags(tags);
     }
 

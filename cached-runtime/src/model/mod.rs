@@ -19,7 +19,7 @@ pub(crate) mod traits;
 pub(crate) use cause::{Cause, LoadResult};
 pub(crate) use counters::Counters;
 pub use entry::Entry;
-pub(crate) use entry::{MAX_USES, Meta, Tick, Usage};
+pub(crate) use entry::{MAX_USES, Meta, Tick, Usage, note_insert};
 pub(crate) use removal::Removal;
 pub use removal::Removals;
 pub use stats::{OriginStats, Stats};

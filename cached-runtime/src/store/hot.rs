@@ -13,7 +13,7 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use once_cell::race::OnceBox;
 use try_lock::TryLock;
 
-use crate::base::striped::{MOST_STRIPES, own_stripe, stripes};
+use crate::base::striped::{MOST_STRIPES, claim_stripe, own_stripe, stripes};
 use crate::model::Entry;
 
 /// The shortcuts in a stripe, for all stores together. A key has one place among them.
@@ -81,7 +81,7 @@ impl Shortcuts {
     #[cold]
     pub(super) fn add(self, hash: u64, entry: &Entry) -> Option<Entry> {
         let new = || Box::new(std::array::from_fn(|_| Shortcut::default()));
-        let shortcut = &SHORTCUTS.get(own_stripe())?.get_or_init(new)[hash as usize % PLACES];
+        let shortcut = &SHORTCUTS[claim_stripe()].get_or_init(new)[hash as usize % PLACES];
         let mut place = shortcut.entry.try_lock()?;
         shortcut.tag.store(self.tag(hash), SeqCst);
         place.replace(entry.clone())

@@ -9,7 +9,7 @@ use super::eviction::Eviction;
 use super::{Contents, Shard, Store, Weight};
 use crate::base::key::Key;
 use crate::base::sync::RwLockWriteGuard;
-use crate::model::{Entry, Meta};
+use crate::model::{Entry, Meta, note_insert};
 
 /// One shard under its lock. A change to its entries must end with [`Self::release`], or what it
 /// has evicted stays in the shards.
@@ -97,9 +97,8 @@ impl<'a, S: Default> Locked<'a, S> {
 
     /// Stores an entry in the place of its key's old one, and evicts to make room. One that
     /// outweighs the whole store only removes the old one.
-    pub(crate) fn insert(&mut self, entry: &Entry, weight: Weight) {
-        let (store, key) = (self.store, &entry.meta().key);
-        let hash = store.hash(key);
+    pub(crate) fn insert(&mut self, key: &Key, entry: &Entry, weight: Weight) {
+        let (store, hash) = (self.store, self.store.hash(key));
         let old = self.unlink(hash, |other| other.meta().key == *key);
         let fits = weight.units <= store.capacity.units;
         if fits {
@@ -121,6 +120,7 @@ impl<'a, S: Default> Locked<'a, S> {
             (None, false) => {}
         }
         let is_full = self.make_room(&mut eviction);
+        note_insert(is_full);
         store
             .arrivals
             .fit_to(if is_full { eviction.len() } else { 0 });

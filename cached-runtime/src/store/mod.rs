@@ -28,7 +28,6 @@ pub(crate) use eviction::Weight;
 use eviction::{Eviction, Resident};
 use hot::Shortcuts;
 pub(crate) use locked::{Locked, Removed};
-pub(crate) use reading::Found;
 use reading::Hits;
 
 use crate::base::Striped;

@@ -1,5 +1,6 @@
 //! The reader's side of a store.
 
+use std::cell::Cell;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -9,9 +10,13 @@ use crate::base::key::Key;
 use crate::base::striped::increment;
 use crate::model::{Entry, Meta};
 
-/// One hit in so many gets a shortcut, so the keys that have one are mostly hot. It is a prime, so
+/// One read of a shard in so many gets a shortcut, so the keys that have one are mostly hot. It is a prime, so
 /// that a loop over a few keys reaches them all.
-const HITS_PER_SHORTCUT: u64 = 31;
+const READS_PER_SHORTCUT: u8 = 31;
+
+thread_local! {
+    static UNTIL_SHORTCUT: Cell<u8> = const { Cell::new(0) };
+}
 
 #[derive(Default)]
 pub(super) struct Hits {
@@ -19,51 +24,38 @@ pub(super) struct Hits {
     stale: AtomicU64,
 }
 
-/// An entry that a reader holds. Any store may be used meanwhile, this one too.
-pub(crate) enum Found {
-    ByShortcut(InUse),
-    InShard(Entry),
-}
-
-impl Found {
-    #[inline(always)]
-    pub(crate) fn entry(&self) -> &Entry {
-        match self {
-            Self::ByShortcut(shortcut) => shortcut.as_ref().expect("it is live"),
-            Self::InShard(entry) => entry,
-        }
-    }
-}
-
 impl<S: Default> Store<S> {
-    /// This thread's shortcut for a hash, if it has one. It may lead to another key's entry.
+    /// This thread's shortcut for a hash, if it has one. It may lead to another key's entry. Any store
+    /// may be used while it is held, this one too.
     #[inline(always)]
     pub(crate) fn shortcut(&self, hash: u64) -> Option<InUse> {
         self.shortcuts.find(hash)
     }
 
-    #[inline(always)]
-    pub(crate) fn find(&self, hash: u64, key: &Key) -> Option<Found> {
-        let is_key = |entry: &Entry| entry.meta().key == *key;
-        if let Some(shortcut) = self
-            .shortcut(hash)
-            .filter(|it| it.as_ref().is_some_and(is_key))
-        {
-            return Some(Found::ByShortcut(shortcut));
-        }
-        // Declared first, so that it is dropped after the lock.
-        let _displaced;
+    /// Finds a key's entry in its shard.
+    #[inline(never)]
+    pub(crate) fn find(&self, hash: u64, key: &Key) -> Option<Entry> {
         let contents = self.shard(hash).0.read();
-        let entry = contents.entries.find(hash, is_key)?;
+        let entry = (contents.entries).find(hash, |it| it.meta().key == *key)?;
         // The clone below holds up every later load, so the entry's other cache line is asked for first.
         std::hint::black_box(entry.meta().is_plain());
-        if self.hits.own().total().is_multiple_of(HITS_PER_SHORTCUT) {
-            if !self.has_shortcuts.load(Relaxed) {
-                self.has_shortcuts.store(true, Relaxed);
-            }
-            _displaced = self.shortcuts.add(hash, entry);
+        let entry = entry.clone();
+        match UNTIL_SHORTCUT.get() {
+            0 => self.add_shortcut(hash, &entry, contents),
+            reads => UNTIL_SHORTCUT.set(reads - 1),
         }
-        Some(Found::InShard(entry.clone()))
+        Some(entry)
+    }
+
+    /// It takes the shard's lock, to release that before the displaced entry is dropped.
+    #[cold]
+    fn add_shortcut(&self, hash: u64, entry: &Entry, lock: impl Sized) {
+        UNTIL_SHORTCUT.set(READS_PER_SHORTCUT - 1);
+        if !self.has_shortcuts.load(Relaxed) {
+            self.has_shortcuts.store(true, Relaxed);
+        }
+        let _displaced = self.shortcuts.add(hash, entry);
+        drop(lock);
     }
 
     /// Tells the stats and the eviction policy that an entry was served.
@@ -79,12 +71,5 @@ impl<S: Default> Store<S> {
         let fresh = self.hits.iter().map(|hits| hits.fresh.load(Relaxed));
         let stale = self.hits.iter().map(|hits| hits.stale.load(Relaxed));
         (fresh.sum(), stale.sum())
-    }
-}
-
-impl Hits {
-    #[inline]
-    fn total(&self) -> u64 {
-        self.fresh.load(Relaxed) + self.stale.load(Relaxed)
     }
 }

@@ -3,7 +3,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use super::{Entry, Locked, Store, Weight};
-use crate::base::key::{Key, KeyWriter};
+use crate::base::key::{Key, KeyWriter, StoredKey};
 use crate::base::policy::Capacity;
 
 fn key(id: u64) -> Key {
@@ -26,8 +26,10 @@ fn write(store: &Store<()>, id: u64, change: impl FnOnce(&mut Locked<'_, ()>)) {
 
 fn insert(store: &Store<()>, id: u64, value: Arc<u64>) {
     let mut entry = Entry::new(value);
-    entry.meta_mut().key = key(id);
-    write(store, id, |locked| locked.insert(&entry, Weight::LEAST));
+    entry.meta_mut().key = StoredKey::new(key(id));
+    write(store, id, |locked| {
+        locked.insert(&key(id), &entry, Weight::LEAST)
+    });
 }
 
 fn remove(store: &Store<()>, id: u64) {
@@ -35,8 +37,11 @@ fn remove(store: &Store<()>, id: u64) {
 }
 
 fn visit<T>(store: &Store<()>, id: u64, visit: impl FnOnce(u64) -> T) -> Option<T> {
-    let found = store.find(store.hash(&key(id)), &key(id))?;
-    let entry = found.entry();
+    let (key, found) = (key(id), std::cell::OnceCell::new());
+    let hash = store.hash(&key);
+    let hot = store.shortcut(hash);
+    let in_shard = || found.get_or_init(|| store.find(hash, &key));
+    let entry = hot.as_deref().unwrap_or_else(in_shard).as_ref()?;
     store.count_hit(entry.meta(), false);
     Some(visit(**entry.value::<Arc<u64>>()))
 }

@@ -81,11 +81,6 @@ impl Key {
         })
     }
 
-    /// The bytes that it takes beside its own.
-    pub(crate) fn heap_size(&self) -> usize {
-        self.name.heap_size()
-    }
-
     /// The text form of its name, parentheses included.
     pub(crate) fn text(&self) -> String {
         self.text_after(&[])
@@ -94,7 +89,7 @@ impl Key {
     /// Some prefixes and the text form, usually in one allocation.
     pub(crate) fn text_after(&self, prefixes: &[&str]) -> String {
         let length: usize = prefixes.iter().map(|prefix| prefix.len()).sum();
-        let mut out = String::with_capacity(length + INLINE + self.heap_size());
+        let mut out = String::with_capacity(length + INLINE + self.name.heap_size());
         out.extend(prefixes.iter().copied());
         (self.name).with_bytes(|binary| text::write_list(binary, &mut out));
         out
@@ -122,10 +117,60 @@ impl Eq for Key {}
 impl Hash for Key {
     #[inline(always)]
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        self.name.hash(hasher);
-        if let Some(witness) = self.witness() {
-            hasher.write_u64(witness);
+        hash_key(&self.name, self.witness, hasher);
+    }
+}
+
+/// A key as an entry holds it. It is a word smaller, since a key with a witness is listed before it is
+/// stored, and its listing has the witness.
+pub(crate) struct StoredKey(Name);
+
+impl StoredKey {
+    #[inline]
+    pub(crate) fn new(key: Key) -> Self {
+        assert!(!key.needs_listing());
+        Self(key.name)
+    }
+
+    #[inline]
+    pub(crate) fn to_key(&self) -> Key {
+        let (name, witness) = (self.0.clone(), self.witness());
+        Key { name, witness }
+    }
+
+    #[inline(always)]
+    fn witness(&self) -> u64 {
+        match &self.0 {
+            Name::Boxed(Boxed::Listed(listed)) => listed.1.witness(),
+            _ => Key::NO_WITNESS,
         }
+    }
+
+    /// The bytes that it takes beside its own.
+    pub(crate) fn heap_size(&self) -> usize {
+        self.0.heap_size()
+    }
+}
+
+impl PartialEq<Key> for StoredKey {
+    #[inline(always)]
+    fn eq(&self, key: &Key) -> bool {
+        self.0 == key.name && self.witness() == key.witness
+    }
+}
+
+impl Hash for StoredKey {
+    #[inline(always)]
+    fn hash<H: Hasher>(&self, hasher: &mut H) {
+        hash_key(&self.0, self.witness(), hasher);
+    }
+}
+
+#[inline(always)]
+fn hash_key(name: &Name, witness: u64, hasher: &mut impl Hasher) {
+    name.hash(hasher);
+    if witness != Key::NO_WITNESS {
+        hasher.write_u64(witness);
     }
 }
 

@@ -140,7 +140,7 @@ fn keys_that_differ_only_in_trailing_zeros_differ() {
 #[test]
 fn a_uuid_as_text_takes_48_bytes_in_all() {
     let key = key(&"67e55044-10b1-426f-9247-bb680e5fe0c8");
-    assert_eq!(size_of_val(&key) + key.heap_size(), 48);
+    assert_eq!(size_of_val(&key) + key.name.heap_size(), 48);
 }
 
 #[test]

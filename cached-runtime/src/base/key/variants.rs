@@ -48,6 +48,13 @@ fn witnesses(listings: &BTreeMap<Place, u32>, hash: u64) -> impl Iterator<Item =
     places.map(|((_, witness), _)| *witness)
 }
 
+impl Listing {
+    #[inline]
+    pub(super) fn witness(&self) -> u64 {
+        self.place.1
+    }
+}
+
 impl Drop for Listing {
     fn drop(&mut self) {
         if let Entry::Occupied(mut count) = self.variants.listings.lock().entry(self.place) {

@@ -2,7 +2,7 @@
 //! call is blocking, uses a runtime of the library's, which starts at its first use.
 
 use std::cell::Cell;
-use std::pin::{Pin, pin};
+use std::pin::pin;
 use std::sync::atomic::Ordering::{Acquire, Release};
 pub(crate) use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, OnceLock};
@@ -109,8 +109,6 @@ pub(crate) fn sleep(span: Duration) -> Sleep {
 /// # Panics
 /// On a tokio runtime without timers. The task would panic too, but unseen.
 pub(crate) fn spawn(task: impl Future<Output = ()> + Send + 'static) {
-    // Or tokio would copy it several times.
-    let task: Pin<Box<dyn Future<Output = ()> + Send>> = Box::pin(task);
     match runtime() {
         Some(runtime) => {
             if HAS_TIMERS.get() != Some(runtime.id()) {

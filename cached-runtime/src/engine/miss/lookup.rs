@@ -253,7 +253,7 @@ impl Engine {
         }
         match (effect, ending) {
             (Effect::Store(weight), Ending::Value(entry, _)) => {
-                self.keep(locked, entry, weight, flight.moment)
+                self.keep(locked, key, entry, weight, flight.moment)
             }
             (Effect::Overrule(_), _) => self.invalidate_value(locked, key, None),
             (Effect::Pause(span), _) => pause_refreshes(locked, key, span),

@@ -8,7 +8,7 @@ use once_cell::race::OnceBox;
 use super::status::Status;
 use super::usage::Usage;
 use crate::base::clock::{self, COARSE_LAG, SharedTime, Time};
-use crate::base::key::Key;
+use crate::base::key::{Key, StoredKey};
 use crate::base::policy::{Life, Policy};
 use crate::model::tokens::{self, Dependencies, Tags};
 
@@ -17,7 +17,7 @@ const NO_TAGS: i32 = -1;
 
 /// Each byte here is paid for every entry, so what only some need goes in [`Rare`].
 pub(crate) struct Meta {
-    pub(crate) key: Key,
+    pub(crate) key: StoredKey,
     born: Time,
     expires: Time,
     status: Status,
@@ -74,7 +74,7 @@ impl Meta {
     #[inline]
     pub(super) fn new() -> Self {
         Self {
-            key: Key::UNKNOWN,
+            key: StoredKey::new(Key::UNKNOWN),
             born: Time::ZERO,
             expires: Time::ZERO,
             status: Status::default(),

@@ -1,6 +1,7 @@
 //! A cached value with its bookkeeping, in one allocation.
 
 mod meta;
+mod runs;
 mod status;
 #[cfg(all(test, not(shuttle)))]
 mod tests;
@@ -10,7 +11,11 @@ use std::any::Any;
 use std::sync::Arc;
 
 pub(crate) use meta::Meta;
+pub(crate) use runs::note_insert;
 pub(crate) use usage::{MAX_USES, Tick, Usage};
+
+/// The bytes of the two counts that an [`Arc`] begins with.
+const COUNTS: usize = size_of::<[usize; 2]>();
 
 /// A counted reference to a value of any type.
 ///
@@ -25,6 +30,7 @@ struct Record<V: ?Sized> {
 
 impl Entry {
     pub(crate) fn new<V: Send + Sync + 'static>(value: V) -> Self {
+        runs::free_block(COUNTS + size_of::<Record<V>>());
         let meta = Meta::new();
         Self(Arc::new(Record { meta, value }))
     }
@@ -61,9 +67,9 @@ impl Entry {
         Arc::strong_count(&self.0)
     }
 
-    /// The bytes of its own allocation, which begins with the two counts of an [`Arc`].
+    /// The bytes of its own allocation.
     #[inline]
     pub(crate) fn allocated(&self) -> usize {
-        size_of::<[usize; 2]>() + size_of_val(&*self.0)
+        COUNTS + size_of_val(&*self.0)
     }
 }

@@ -6,7 +6,7 @@ use crate::model::tokens::TokenRegistry;
 
 #[test]
 fn an_entry_of_a_number_is_small() {
-    assert_eq!(Entry::new(1_u64).allocated(), 112);
+    assert_eq!(Entry::new(1_u64).allocated(), 104);
 }
 
 #[test]
