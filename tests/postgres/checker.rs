@@ -46,8 +46,19 @@ const NAIVE_CURSOR: &str = "
     CREATE OR REPLACE FUNCTION stampede.unread(since pg_snapshot) RETURNS SETOF stampede.outbox
     LANGUAGE sql STABLE AS 'SELECT * FROM stampede.outbox WHERE xid >= pg_snapshot_xmax(since)'";
 
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Fault {
+/// Makes the enum and the list of its variants together, so that none is left out of the rounds.
+macro_rules! faults {
+    ($($(#[$doc:meta])* $fault:ident,)*) => {
+        #[derive(Clone, Copy, Debug, PartialEq)]
+        enum Fault {
+            $($(#[$doc])* $fault,)*
+        }
+
+        const FAULTS: &[Fault] = &[$(Fault::$fault),*];
+    };
+}
+
+faults! {
     Nothing,
     Bulk,
     KillOne,
@@ -64,28 +75,9 @@ enum Fault {
     FeedSilent,
 }
 
-const FAULTS: [Fault; 13] = {
-    use Fault::*;
-    [
-        Nothing,
-        Bulk,
-        KillOne,
-        KillAll,
-        KillAllAndPrune,
-        PauseOne,
-        RedisDown,
-        RedisCut,
-        RedisEmptied,
-        Restart,
-        Crash,
-        Failover,
-        FeedSilent,
-    ]
-};
-
 #[test]
 fn after_each_fault_every_cache_equals_the_database() {
-    let (mut world, mut faults) = (World::new(1), FAULTS);
+    let (mut world, mut faults) = (World::new(1), FAULTS.to_vec());
     faults.shuffle(&mut world.rng);
     for fault in faults {
         assert_eq!(world.round(&[fault]), "", "after {fault:?}");
