@@ -23,6 +23,7 @@
 mod cluster;
 mod deployment;
 mod imitation;
+mod log;
 mod monitor;
 mod port;
 mod postgres;
@@ -37,6 +38,7 @@ mod wait;
 pub use cluster::Cluster;
 pub use deployment::{Deployment, Options};
 pub use imitation::Imitation;
+pub use log::Log;
 pub use monitor::Monitor;
 pub use port::Port;
 pub use postgres::{Pooler, Postgres};

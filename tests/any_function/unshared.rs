@@ -1,8 +1,8 @@
 //! Errors that cannot be copied.
 
-use std::sync::Mutex;
-
+use harness::Log;
 use stampede_cached::Cache;
+use tracing::Level;
 
 use crate::support::*;
 
@@ -284,28 +284,12 @@ async fn a_cache_takes_such_errors_too_but_cannot_keep_them() {
 
 #[tokio::test(start_paused = true)]
 async fn the_way_to_share_failures_is_logged_once() {
-    #[derive(Clone, Default)]
-    struct Log(Arc<Mutex<Vec<u8>>>);
-    impl std::io::Write for Log {
-        fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-            self.0.lock().unwrap().write(bytes)
-        }
-        fn flush(&mut self) -> std::io::Result<()> {
-            Ok(())
-        }
-    }
-    let _guard = isolate();
-    // With one subscriber alone, tracing lets a thread that has none switch a call site off.
-    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
-    let (log, origin) = (Log::default(), failing());
-    let writer = log.clone();
-    let subscriber = tracing_subscriber::fmt().with_writer(move || writer.clone());
-    let _default = tracing::subscriber::set_default(subscriber.finish());
+    let (_guard, origin) = (isolate(), failing());
+    let (log, _capturing) = Log::capture(Level::INFO);
     for _ in 0..2 {
         herd(20, |caller| get(origin, caller)).await;
     }
-    let log = String::from_utf8(log.0.lock().unwrap().clone()).unwrap();
-    assert_eq!(log.matches("to share failures").count(), 1, "{log}");
+    assert_eq!(log.count("to share failures"), 1, "{}", log.text());
 }
 
 #[tokio::test(flavor = "multi_thread", worker_threads = 4)]

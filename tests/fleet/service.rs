@@ -1,36 +1,20 @@
 //! A process inside the test's own, with any `Config` and a log that the test can read.
 
-use std::io::{self, Write};
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use harness::{Deployment, wait_until};
+use harness::{Deployment, Log, wait_until};
 use stampede_cached::testing::{Isolation, isolate};
 use stampede_cached::{Config, Error, Health, Stats};
 use tokio::runtime::{Builder, Runtime};
 use tokio::task::JoinHandle;
-use tracing::Dispatch;
+use tracing::{Dispatch, Level};
 
 pub struct Service {
     _isolation: Isolation,
     runtime: Runtime,
     log: Log,
     subscriber: Dispatch,
-}
-
-/// Its lock is the subscriber's, so holding it blocks whichever thread logs.
-#[derive(Clone, Default)]
-pub struct Log(pub Arc<Mutex<Vec<u8>>>);
-
-impl Write for Log {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }
 
 impl Service {
@@ -51,9 +35,7 @@ impl Service {
 
     pub fn try_with(configure: impl FnOnce(Config) -> Config) -> Result<Self, Error> {
         let log = Log::default();
-        let writer = log.clone();
-        let subscriber = tracing_subscriber::fmt().with_writer(move || writer.clone());
-        let subscriber = Dispatch::new(subscriber.finish());
+        let subscriber = log.subscriber(Level::INFO);
         let for_workers = subscriber.clone();
         let runtime = Builder::new_multi_thread()
             .worker_threads(1)
@@ -107,7 +89,7 @@ impl Service {
     }
 
     pub fn log(&self) -> String {
-        String::from_utf8_lossy(&self.log.0.lock().unwrap()).into()
+        self.log.text()
     }
 
     #[track_caller]

@@ -56,7 +56,7 @@ fn a_blocked_subscriber_holds_up_neither_calls_nor_the_return_to_redis() {
     let redis = Redis::start();
     let proxy = Proxy::start(redis.port());
     let service = Service::patient(&redis.url_through(&proxy));
-    let blocked = service.raw_log().0.lock().unwrap();
+    let blocked = service.raw_log().block();
     proxy.cut();
     wait_until("the breaker opens", || {
         service.health().redis == Some(false)

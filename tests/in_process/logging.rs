@@ -1,46 +1,9 @@
 //! What reaches `tracing`: the caller's span, and never a key or a value.
 
-use std::sync::Mutex;
-
-use tracing::Instrument;
+use harness::Log;
+use tracing::{Instrument, Level};
 
 use crate::support::*;
-
-#[derive(Clone, Default)]
-pub struct Log(Arc<Mutex<Vec<u8>>>);
-
-impl Log {
-    /// Records all that this thread logs until the guard drops.
-    pub fn capture() -> (Self, impl Sized) {
-        // With one subscriber alone, tracing lets a thread that has none switch a call site off.
-        let second = tracing::Dispatch::new(tracing_subscriber::registry());
-        let log = Self::default();
-        let writer = log.clone();
-        let subscriber = tracing_subscriber::fmt()
-            .with_max_level(tracing::Level::TRACE)
-            .with_writer(move || writer.clone())
-            .finish();
-        (log, (tracing::subscriber::set_default(subscriber), second))
-    }
-
-    pub fn lines_with(&self, text: &str) -> Vec<String> {
-        let log = String::from_utf8(self.0.lock().unwrap().clone()).unwrap();
-        log.lines()
-            .filter(|line| line.contains(text))
-            .map(Into::into)
-            .collect()
-    }
-}
-
-impl std::io::Write for Log {
-    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
-    }
-
-    fn flush(&mut self) -> std::io::Result<()> {
-        Ok(())
-    }
-}
 
 #[tokio::test(start_paused = true)]
 async fn the_bodys_events_are_in_the_span_of_the_caller_that_started_it() {
@@ -50,7 +13,7 @@ async fn the_bodys_events_are_in_the_span_of_the_caller_that_started_it() {
         tracing::info!("querying");
     }
     let _guard = isolate();
-    let (log, _capturing) = Log::capture();
+    let (log, _capturing) = Log::capture(Level::TRACE);
     for request in 0..2 {
         get()
             .instrument(tracing::info_span!("request", request))
@@ -80,7 +43,7 @@ async fn logs_hold_neither_keys_nor_values() {
             .map(|_| format!("private value of {email} {token}"))
     }
     let _guard = isolate();
-    let (log, _capturing) = Log::capture();
+    let (log, _capturing) = Log::capture(Level::TRACE);
     let origin = Origin::taking(secs(2));
     let call = || account(origin, "private@example.com", "private-token");
     herd(3, |_| call()).await;
@@ -99,7 +62,7 @@ async fn logs_hold_neither_keys_nor_values() {
 async fn a_distributed_function_without_redis_says_so_once() {
     cached!(get, ttl = "1m", distributed);
     let _guard = isolate();
-    let (log, _capturing) = Log::capture();
+    let (log, _capturing) = Log::capture(Level::TRACE);
     let origin = Origin::instant();
     herd(10, |i| get(origin, i % 5)).await;
     assert_eq!(origin.loads(), 5);
@@ -113,7 +76,7 @@ async fn widened_dependencies_are_logged_once_and_counted_each_time() {
         (0..10_001).for_each(|id| stampede_cached::depends_on(id.to_string()));
     }
     let _guard = isolate();
-    let (log, _capturing) = Log::capture();
+    let (log, _capturing) = Log::capture(Level::TRACE);
     report(1).await;
     report(2).await;
     let lines = log.lines_with("over 10,000 dependencies");

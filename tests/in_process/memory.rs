@@ -198,7 +198,7 @@ async fn values_of_200_kb_stop_at_about_256_mib_and_that_is_logged_once() {
         Arc::new(vec![0; 200_000 + id as usize % 2])
     }
     let _guard = isolate();
-    let (log, _capturing) = crate::logging::Log::capture();
+    let (log, _capturing) = harness::Log::capture(tracing::Level::TRACE);
     for id in 0..3000 {
         page(id).await;
     }
@@ -219,7 +219,7 @@ async fn bytes_never_push_a_function_below_16_entries_and_room_comes_back() {
         blob(megabytes)
     }
     let _guard = isolate();
-    let (log, _capturing) = crate::logging::Log::capture();
+    let (log, _capturing) = harness::Log::capture(tracing::Level::TRACE);
     for id in 0..40 {
         get(id, 10).await;
     }

@@ -1,6 +1,5 @@
-//! Arguments that serialise alike, an origin that counts its loads, and a log.
+//! Arguments that serialise alike, and an origin that counts its loads.
 
-use std::sync::Mutex;
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
 
@@ -66,35 +65,4 @@ impl Table {
 /// The rows of the first so many tenants.
 pub fn rows_at(version: u32, tenants: u32) -> Vec<Rows> {
     (0..tenants).map(|tenant| (tenant, version)).collect()
-}
-
-#[derive(Clone, Default)]
-pub struct Log(Arc<Mutex<Vec<u8>>>);
-
-impl Log {
-    /// Records what this thread logs until the guard drops.
-    pub fn capture() -> (Self, impl Sized) {
-        // With one subscriber alone, tracing lets a thread that has none switch a call site off.
-        let second = tracing::Dispatch::new(tracing_subscriber::registry());
-        let log = Self::default();
-        let writer = log.clone();
-        let subscriber = tracing_subscriber::fmt().with_writer(move || writer.clone());
-        let guard = tracing::subscriber::set_default(subscriber.finish());
-        (log, (guard, second))
-    }
-
-    pub fn count(&self, text: &str) -> usize {
-        let log = self.0.lock().unwrap();
-        String::from_utf8_lossy(&log).matches(text).count()
-    }
-}
-
-impl std::io::Write for Log {
-    fn write(&mut self, bytes: &[u8]) -> std::io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
-    }
-
-    fn flush(&mut self) -> std::io::Result<()> {
-        Ok(())
-    }
 }

@@ -228,7 +228,8 @@ async fn set_gives_one_variant_its_value_and_removes_the_others() {
 
 #[tokio::test(start_paused = true)]
 async fn only_the_first_clash_is_logged() {
-    let (_guard, db, (log, _capture)) = (isolate(), Table::new(), Log::capture());
+    let (_guard, db) = (isolate(), Table::new());
+    let (log, _capture) = harness::Log::capture(tracing::Level::INFO);
     join_all([1, 1, 2].map(|page| rows(db, Query { tenant: 0, page }))).await;
     assert_eq!(log.count("WARN"), 0);
     all_rows(db, 30).await;

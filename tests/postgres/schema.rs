@@ -1,10 +1,11 @@
 //! `SCHEMA`, `watch` and `unwatch`, and later changes to a watched table.
 
-use std::sync::{Arc, Mutex};
-use std::{io, thread};
+use std::thread;
 
+use harness::Log;
 use stampede_cached::postgres::{Feed, SCHEMA, table};
 use stampede_cached::testing::isolate;
+use tracing::Level;
 
 use crate::support::{App, CLIENTS, Db, PRODUCTS, ROWS};
 
@@ -180,27 +181,10 @@ fn a_misspelt_column_is_reported_and_never_goes_stale() {
     );
 }
 
-#[derive(Clone, Default)]
-struct Log(Arc<Mutex<Vec<u8>>>);
-
-impl io::Write for Log {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
 #[test]
 fn naming_a_table_that_is_not_watched_is_logged_once() {
-    let (db, log) = (Db::with(PRODUCTS), Log::default());
-    // With one subscriber alone, tracing lets a thread that has none switch a call site off.
-    let _second = tracing::Dispatch::new(tracing_subscriber::registry());
-    let writer = log.clone();
-    let subscriber = tracing_subscriber::fmt().with_writer(move || writer.clone());
-    let _logging = tracing::subscriber::set_default(subscriber.finish());
+    let db = Db::with(PRODUCTS);
+    let (log, _logging) = Log::capture(Level::INFO);
     let mut runtime = tokio::runtime::Builder::new_current_thread();
     runtime.enable_all().build().unwrap().block_on(async {
         let _caches = isolate();
@@ -212,11 +196,11 @@ fn naming_a_table_that_is_not_watched_is_logged_once() {
         feed.catch_up().await.unwrap();
         feed.catch_up().await.unwrap();
     });
-    let log = String::from_utf8(log.0.lock().unwrap().clone()).unwrap();
-    let errors = Vec::from_iter(log.lines().filter(|line| line.contains("ERROR")));
+    let errors = log.lines_with("ERROR");
     assert!(
-        matches!(errors[..], [line] if line.contains("prodcts")),
-        "{log}"
+        matches!(&errors[..], [line] if line.contains("prodcts")),
+        "{}",
+        log.text()
     );
 }
 

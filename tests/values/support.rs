@@ -2,11 +2,9 @@
 
 use std::convert::Infallible;
 use std::fmt::Debug;
-use std::io;
-use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
-use harness::{Deployment, PATIENCE, Redis};
+use harness::{Deployment, Log, PATIENCE, Redis};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use stampede_cached::testing::{Isolation, isolate};
@@ -39,11 +37,9 @@ impl Process {
     pub fn with(config: Config) -> Self {
         let runtime = Builder::new_current_thread().enable_all().build().unwrap();
         let log = Log::default();
-        let writer = log.clone();
-        let subscriber = tracing_subscriber::fmt().with_writer(move || writer.clone());
         let process = Self {
+            subscriber: log.subscriber(tracing::Level::INFO),
             log,
-            subscriber: subscriber.finish().into(),
             _isolation: runtime.block_on(async { isolate() }),
             runtime,
         };
@@ -61,9 +57,7 @@ impl Process {
 
     /// The lines that it has logged as warnings.
     pub fn warnings(&self) -> Vec<String> {
-        let log = String::from_utf8(self.log.0.lock().unwrap().clone()).unwrap();
-        let warnings = log.lines().filter(|line| line.contains("WARN"));
-        warnings.map(String::from).collect()
+        self.log.lines_with("WARN")
     }
 
     /// One of the counters, summed over its functions.
@@ -107,17 +101,4 @@ pub fn plant(redis: &Redis, name: &str, key: u64, bytes: &[u8], age: Duration) {
         .arg(("v0:meta", meta, "v0:value", bytes))
         .exec(&mut redis.connect().unwrap())
         .unwrap();
-}
-
-#[derive(Clone, Default)]
-struct Log(Arc<Mutex<Vec<u8>>>);
-
-impl io::Write for Log {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.0.lock().unwrap().write(bytes)
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
 }

@@ -9,7 +9,6 @@ use stampede_cached::{Override, Source, Stats, invalidate_tag, stampede_cached, 
 use tokio::time::sleep;
 
 use super::{Db, HOUR, LATENCY, SECOND, Table};
-use crate::logging::Log;
 
 #[stampede_cached(name = "stock", ttl = "1h", max_loads = 1, tags = ["stock"], skip(db))]
 async fn stock(db: Db, id: u32) -> Result<u32, String> {
@@ -35,7 +34,8 @@ async fn findings(function: &str) -> (u64, u64) {
 
 #[tokio::test(start_paused = true)]
 async fn a_forgotten_invalidation_is_counted_named_and_made_up_for() {
-    let (_guard, db, (log, _logging)) = (isolate(), Table::new(), Log::capture());
+    let (_guard, db) = (isolate(), Table::new());
+    let (log, _logging) = harness::Log::capture(tracing::Level::TRACE);
     verify("stock", 1.0).await;
     for id in 0..20 {
         stock(db, id).await.unwrap();
@@ -189,7 +189,8 @@ async fn what_cannot_be_verified_is_reported_once_and_never_counted() {
     async fn varying(clock: Db) -> u32 {
         clock.reads.fetch_add(1, SeqCst)
     }
-    let (_guard, (log, _logging)) = (isolate(), Log::capture());
+    let _guard = isolate();
+    let (log, _logging) = harness::Log::capture(tracing::Level::TRACE);
     let (db, clock) = (Table::new(), Table::new());
     let causes = [
         ("opaque", "cannot be compared"),
