@@ -1,4 +1,5 @@
-//! One process of a fleet. It is built against the release too, so it uses only the released API.
+//! One process of a fleet. It is built against the release too, so it uses only the released API,
+//! except under the feature `today`.
 //!
 //! It takes Redis's URL as its argument, and an order on each line of its input. An answer is a line
 //! that starts with `= `. Any other line is a warning from the library.
@@ -47,6 +48,16 @@ async fn obey(order: &[&str]) -> String {
             stats.iter().map(|s| s.bad_entries).sum::<u64>().to_string()
         }
         ["invalidate_tag", tag] => told(stampede_cached::invalidate_tag(tag).await),
+        #[cfg(feature = "today")]
+        ["invalidate_prices", by, count] => {
+            let keys = (0..count.parse::<u32>().unwrap()).map(|key| key.to_string());
+            let bulk = stampede_cached::Invalidation::new();
+            told(match by {
+                "keys" => bulk.keys(keys.map(price)).await,
+                "tags" => bulk.tags(keys.map(|key| format!("price:{key}"))).await,
+                _ => panic!("there is no invalidation by {by}"),
+            })
+        }
         ["prices", ref keys @ ..] => {
             let keys: Vec<String> = keys.iter().map(|&key| key.into()).collect();
             let found = prices(&keys).await;

@@ -1,6 +1,6 @@
 //! Each build honours the other's invalidations.
 
-use crate::fleet::both_ways;
+use crate::fleet::{Build, both_ways};
 
 /// The orders that take a key away and overrule its load. Each has a key of its own.
 fn removals(function: &str) -> [(&'static str, String); 3] {
@@ -62,6 +62,37 @@ fn an_invalidation_leaves_the_other_builds_other_keys_alone() {
         sender.tell("list other invalidate_all");
         holder.hear_from(sender);
         assert_eq!(holder.ask("price kept call"), "v1 from Memory");
+        assert_eq!(sender.ask("price kept call"), "v1 from Redis");
+    });
+}
+
+#[test]
+fn twenty_thousand_keys_or_tags_leave_the_releases_other_values_alone() {
+    // In the first, a middle and the last request of the bulk, whose keys are sorted as text.
+    let removed = ["price 0 call", "price 19999 call", "price 9999 call"];
+    let kept = ["price kept call", "page kept call", "local kept call"];
+    both_ways(|_, sender, holder| {
+        // The releases cannot send a bulk.
+        if sender.build != Build::Today {
+            return;
+        }
+        for call in removed.iter().chain(&kept) {
+            assert!(holder.ask(call).ends_with("from Loaded"), "{call}");
+        }
+        for bulk in [
+            "invalidate_prices keys 20000",
+            "invalidate_prices tags 20000",
+        ] {
+            sender.tell(bulk);
+            holder.hear_from(sender);
+            for call in kept {
+                let answer = holder.ask(call);
+                assert!(answer.ends_with("from Memory"), "{bulk}, {call}: {answer}");
+            }
+            for call in removed {
+                assert_eq!(holder.ask(call), "v1 from Loaded", "{bulk}, {call}");
+            }
+        }
         assert_eq!(sender.ask("price kept call"), "v1 from Redis");
     });
 }
