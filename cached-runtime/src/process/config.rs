@@ -20,26 +20,17 @@ use crate::tier::{Settings, Tier};
 /// # Ok(())
 /// # }
 /// ```
-#[derive(Clone)]
+#[derive(Clone, Default)]
 #[must_use = "a `Config` has no effect until it is installed"]
 pub struct Config {
     pub(crate) redis: Settings,
     disabled: bool,
 }
 
-impl Default for Config {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
 impl Config {
     /// The defaults, with no Redis.
     pub fn new() -> Self {
-        Self {
-            redis: Settings::default(),
-            disabled: false,
-        }
+        Self::default()
     }
 
     /// The defaults, changed by these variables. An empty one counts as unset.
@@ -59,10 +50,11 @@ impl Config {
     /// [`Error::Config`] for a variable that cannot be understood, or a file that cannot be read.
     pub fn from_env() -> Result<Self, Error> {
         let mut config = Self::new();
-        config.redis.connection.url = variable("STAMPEDE_REDIS_URL")?;
+        let connection = &mut config.redis.connection;
+        connection.url = variable("STAMPEDE_REDIS_URL")?;
         config.redis.prefix = variable("STAMPEDE_PREFIX")?.unwrap_or(config.redis.prefix);
-        config.redis.connection.tls_ca = file("STAMPEDE_REDIS_CA_FILE")?;
-        config.redis.connection.tls_identity = match (
+        connection.tls_ca = file("STAMPEDE_REDIS_CA_FILE")?;
+        connection.tls_identity = match (
             file("STAMPEDE_REDIS_CERT_FILE")?,
             file("STAMPEDE_REDIS_KEY_FILE")?,
         ) {
@@ -74,10 +66,9 @@ impl Config {
                 return Err(Error::Config(fix.into()));
             }
         };
-        config.redis.connection.tls_server_name = variable("STAMPEDE_REDIS_SERVER_NAME")?;
-        config.redis.connection.password_file =
-            variable("STAMPEDE_REDIS_PASSWORD_FILE")?.map(Into::into);
-        if let Some(path) = &config.redis.connection.password_file {
+        connection.tls_server_name = variable("STAMPEDE_REDIS_SERVER_NAME")?;
+        connection.password_file = variable("STAMPEDE_REDIS_PASSWORD_FILE")?.map(Into::into);
+        if let Some(path) = &connection.password_file {
             read_password(path).map_err(Error::Config)?;
         }
         if let Some(text) = variable("STAMPEDE_REPLICA_LAG")? {
@@ -302,26 +293,21 @@ fn file(name: &str) -> Result<Option<Vec<u8>>, Error> {
 
 impl fmt::Debug for Config {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let connection = &self.redis.connection;
         f.debug_struct("Config")
             // A URL may hold a password.
-            .field("redis", &self.redis.connection.url.is_some())
+            .field("redis", &connection.url.is_some())
             .field("prefix", &self.redis.prefix)
-            .field("timeout", &self.redis.connection.timeout)
+            .field("timeout", &connection.timeout)
             .field("gap_window", &self.redis.gap_window)
             .field("replica_lag", &self.redis.replica_lag)
             .field("max_value_size", &self.redis.max_value_size)
             .field("max_value_depth", &self.redis.max_value_depth)
-            .field("tls_ca", &self.redis.connection.tls_ca.is_some())
-            .field(
-                "tls_identity",
-                &self.redis.connection.tls_identity.is_some(),
-            )
-            .field("tls_server_name", &self.redis.connection.tls_server_name)
-            .field("credentials", &self.redis.connection.credentials.is_some())
-            .field(
-                "password_file",
-                &self.redis.connection.password_file.is_some(),
-            )
+            .field("tls_ca", &connection.tls_ca.is_some())
+            .field("tls_identity", &connection.tls_identity.is_some())
+            .field("tls_server_name", &connection.tls_server_name)
+            .field("credentials", &connection.credentials.is_some())
+            .field("password_file", &connection.password_file.is_some())
             .field("disabled", &self.disabled)
             .finish()
     }
