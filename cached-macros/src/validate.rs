@@ -7,7 +7,7 @@ use syn::ext::IdentExt;
 use syn::{Error, Expr, Ident, Lit, Result, Type};
 
 use crate::function::{Argument, Function, Kind};
-use crate::options::{Options, Setting, Strategy, as_ident, literal, nearest};
+use crate::options::{Number, Options, Setting, Strategy, as_ident, literal, nearest};
 use crate::types;
 
 fn refuse(culprit: Option<impl ToTokens>, message: impl std::fmt::Display) -> Result<()> {
@@ -69,51 +69,44 @@ fn option<T>(setting: &Setting<T>, wrong: bool, message: &str) -> Result<()> {
     refuse(setting.name().filter(|_| wrong), message)
 }
 
+fn not_zero<T: Copy + Default + PartialEq>(setting: &Setting<Number<T>>, fix: &str) -> Result<()> {
+    option(setting, setting.is_zero(), fix)
+}
+
 fn ranges(options: &Options) -> Result<()> {
+    let (jitter, beta) = (options.jitter.literal(), options.beta.literal());
     option(
         &options.jitter,
-        !options
-            .jitter
-            .literal()
-            .is_none_or(|jitter| (0.0..1.0).contains(&jitter)),
+        !jitter.is_none_or(|jitter| (0.0..1.0).contains(&jitter)),
         "`jitter` is a fraction from 0 up to, but not including, 1; for ±10% write `jitter = 0.1`",
     )?;
     option(
         &options.beta,
-        !options
-            .beta
-            .literal()
-            .is_none_or(|beta| beta > 0.0 && beta.is_finite()),
+        !beta.is_none_or(|beta| beta > 0.0 && beta.is_finite()),
         "`beta` must be a finite number above 0; the default is `beta = 1.0`",
     )?;
-    option(
+    not_zero(
         &options.ttl,
-        options.ttl.is_zero(),
         r#"a `ttl` of zero would store nothing; give a duration such as "1s", or use `capacity = 0` to only share loads"#,
     )?;
-    option(
+    not_zero(
         &options.max_loads,
-        options.max_loads.is_zero(),
         "`max_loads = 0` would never load; use 1 or more",
     )?;
-    option(
+    not_zero(
         &options.idle,
-        options.idle.is_zero(),
         r#"an `idle` of zero would keep nothing; give a duration such as "10m""#,
     )?;
-    option(
+    not_zero(
         &options.lease,
-        options.lease.is_zero(),
         r#"`lease` must be longer than zero; the default is "5s""#,
     )?;
-    option(
+    not_zero(
         &options.wait_timeout,
-        options.wait_timeout.is_zero(),
         r#"`wait_timeout` must be longer than zero; the default is "10s""#,
     )?;
-    option(
+    not_zero(
         &options.load_timeout,
-        options.load_timeout.is_zero(),
         "`load_timeout` must be longer than zero; for no limit, remove it",
     )
 }
@@ -253,26 +246,18 @@ fn handle(options: &Options, function: &Function) -> Result<()> {
 }
 
 fn expressions(options: &Options, function: &Function) -> Result<()> {
+    let (tags, root) = (options.tags.value(), options.root.value());
+    let name = options.name.value().map(|name| &name.0);
     refuse(
-        options
-            .tags
-            .value()
-            .filter(|tags| !matches!(tags, Expr::Array(_))),
+        tags.filter(|tags| !matches!(tags, Expr::Array(_))),
         r#"`tags` is a list in brackets, like `tags = ["catalogue", format!("user:{id}")]`"#,
     )?;
     refuse(
-        options
-            .root
-            .value()
-            .filter(|path| !matches!(path, Expr::Path(_))),
+        root.filter(|path| !matches!(path, Expr::Path(_))),
         "`crate` is a path without quotes, like `crate = my_name_for_it`",
     )?;
     refuse(
-        options
-            .name
-            .value()
-            .map(|name| &name.0)
-            .filter(|name| name.to_token_stream().to_string() == r#""""#),
+        name.filter(|name| name.to_token_stream().to_string() == r#""""#),
         r#"`name` is empty; write one, like `name = "products"`"#,
     )?;
     for (name, expression) in options.fixed_expressions() {
@@ -415,9 +400,8 @@ fn batch(options: &Options, function: &Function) -> Result<()> {
             "`batch` names an argument, like `batch = ids`",
         );
     };
-    option(
+    not_zero(
         &options.merge,
-        options.merge.is_zero(),
         "`merge` is the most ids in one run of the body; use 1 or more, like `merge = 500`",
     )?;
     option(
