@@ -90,8 +90,7 @@ async fn a_burst_of_writes_costs_a_few_loads_once_it_is_over() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn however_writes_are_spaced_a_value_outlasts_the_lag_of_none_by_more_than_a_little() {
-    const LITTLE: Duration = Duration::from_millis(1250);
+async fn however_writes_are_spaced_a_value_outlasts_the_lag_of_none_by_more_than_a_quarter() {
     let mut rng = StdRng::seed_from_u64(1);
     for lag in [LAG, 6 * LAG].repeat(100) {
         let (_caches, db) = (isolate(), db());
@@ -104,11 +103,26 @@ async fn however_writes_are_spaced_a_value_outlasts_the_lag_of_none_by_more_than
         }
         price(db, 1).await;
         if let Some(&lacking) = writes.iter().find(|write| write.elapsed() < lag) {
-            sleep_until(lacking + lag + LITTLE).await;
+            sleep_until(lacking + lag + lag / 4).await;
             price(db, 1).await;
             assert_eq!(db.reads(), 2, "{writes:?}");
         }
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn many_writes_cost_few_loads_under_a_long_lag_too() {
+    let (_caches, db) = (isolate(), db());
+    Config::new().replica_lag(60 * LAG).install().await.unwrap();
+    for _ in 0..20 {
+        write(db, 1).await;
+        sleep(2 * SECOND).await;
+    }
+    for _ in 0..400 {
+        price(db, 1).await;
+        sleep(SECOND).await;
+    }
+    assert!((2..=11).contains(&db.reads()), "{}", db.reads());
 }
 
 #[tokio::test(start_paused = true)]

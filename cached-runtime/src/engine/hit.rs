@@ -1,7 +1,5 @@
 //! Serves a value from memory.
 
-use std::cell::OnceCell;
-
 use tracing::level_filters::LevelFilter;
 
 use super::Engine;
@@ -11,7 +9,7 @@ use crate::base::clock::{self, Time};
 use crate::base::key::Key;
 use crate::base::policy::Freshness;
 use crate::model::tokens::Moment;
-use crate::model::{Cause, Entry, Meta};
+use crate::model::{Cause, Meta};
 
 /// How a value in memory is served.
 #[derive(Clone, Copy)]
@@ -34,85 +32,82 @@ impl Hit {
 }
 
 impl Engine {
-    /// A copy of a key's value, if memory may serve it. Only this much is compiled for each type.
+    /// A copy of a key's value, if memory may serve it.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(crate) fn hit<V: Clone + 'static>(&self, key: &Key) -> Option<(V, Hit)> {
         let hash = self.store.hash(key);
         let now = clock::coarse_now();
+        // Behind an override or a pause, no value is surely fresh.
+        let now = match self.is_fast(now) {
+            true => now,
+            false if self.must_catch_up(now) => return None,
+            false => Time::NEVER,
+        };
+        // A body dates what it reads, and the moment must come before the entry.
+        let since = Moment::now();
         if let Some(shortcut) = self.store.shortcut(hash)
             && let Some(entry) = &*shortcut
             && let meta = entry.meta()
             && meta.key == *key
         {
-            if self.count_if_plain(meta, hash, now) {
-                return Some((entry.value::<V>().clone(), Hit::fresh(meta)));
-            }
-        } else {
-            let entry = self.store.find(hash, key)?;
-            let meta = entry.meta();
-            if self.count_if_plain(meta, hash, now) {
-                return Some((entry.value::<V>().clone(), Hit::fresh(meta)));
-            }
+            let hit = self.use_value(meta, hash, now, since)?;
+            return Some((entry.value::<V>().clone(), hit));
         }
-        let mut value = None;
-        let mut copy = |entry: &Entry| value = Some(entry.value::<V>().clone());
-        let hit = self.other_hit(key, hash, now, &mut copy)?;
-        Some((value?, hit))
+        let entry = self.store.find(hash, key)?;
+        let hit = self.use_value(entry.meta(), hash, now, since)?;
+        Some((entry.value::<V>().clone(), hit))
     }
 
-    /// Counts a hit if it needs no decision, no note in a body's recording and no log line.
-    #[inline(always)]
-    fn count_if_plain(&self, meta: &Meta, hash: u64, coarse_now: Time) -> bool {
-        let is_plain = self.is_fast(coarse_now)
-            && meta.is_surely_fresh(coarse_now)
-            && self.is_tracked(meta, hash)
-            && LevelFilter::current() < LevelFilter::DEBUG;
-        if is_plain {
+    /// Says how a value is served, if it may be, and counts that.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    fn use_value(&self, meta: &Meta, hash: u64, now: Time, since: Moment) -> Option<Hit> {
+        if meta.is_surely_fresh(now)
+            && self.needs_no_recording(meta, hash)
+            && LevelFilter::current() < LevelFilter::DEBUG
+        {
             self.store.count_hit(meta, false);
+            return Some(Hit::fresh(meta));
         }
-        is_plain
+        let (source, refresh) = self.slow_hit(meta, hash, now, since)?;
+        Some(Hit {
+            source,
+            refresh,
+            ..Hit::fresh(meta)
+        })
     }
 
-    /// Any other hit. It finds the entry again, because a body dates what it reads, and that moment must
-    /// come before the entry.
+    /// Whether the call has to wait for the log, because the process has been paused.
     #[cold]
-    fn other_hit(
+    fn must_catch_up(&self, coarse_now: Time) -> bool {
+        self.renew_fast_path(coarse_now);
+        self.catch_up().is_some()
+    }
+
+    /// A hit that needs a decision, a note in its body's recording, or a log line.
+    #[cold]
+    fn slow_hit(
         &self,
-        key: &Key,
+        meta: &Meta,
         hash: u64,
         now: Time,
-        copy: &mut dyn FnMut(&Entry),
-    ) -> Option<Hit> {
-        let is_bypassed = tracker() != 0 && super::bypass::is_active();
-        if is_bypassed || (!self.is_fast(now) && self.must_catch_up(now)) {
+        since: Moment,
+    ) -> Option<(Source, Option<Cause>)> {
+        if tracker() != 0 && super::bypass::is_active() {
             return None;
         }
-        let since = Moment::now();
-        let (shortcut, in_shard) = (self.store.shortcut(hash), OnceCell::new());
-        let entry = (shortcut.as_deref().and_then(Option::as_ref))
-            .filter(|entry| entry.meta().key == *key)
-            .or_else(|| in_shard.get_or_init(|| self.store.find(hash, key)).as_ref())?;
-        let meta = entry.meta();
         let mut hit = Hit::fresh(meta);
-        if !(meta.is_surely_fresh(now) && self.is_fast(now)) {
+        if !meta.is_surely_fresh(now) {
             hit = self.judge(meta).or_else(|| self.judge_invalidated(meta))?;
             if hit.source == Source::Memory && hit.refresh.is_none() && self.wants_to_verify(meta) {
                 hit.refresh = Some(Cause::Verify);
             }
         }
-        if !self.is_tracked(meta, hash) {
+        if !self.needs_no_recording(meta, hash) {
             self.track_hit(meta, hash, since);
         }
         tracing::debug!(function = &*self.spec.name, source = ?hit.source, "cache hit");
         self.store.count_hit(meta, hit.source == Source::Stale);
-        copy(entry);
-        Some(hit)
-    }
-
-    /// Whether the call has to wait for the log, because the process has been paused.
-    fn must_catch_up(&self, coarse_now: Time) -> bool {
-        self.renew_fast_path(coarse_now);
-        self.catch_up().is_some()
+        Some((hit.source, hit.refresh))
     }
 
     /// Decides about a value that may be near its end, by the precise clock.

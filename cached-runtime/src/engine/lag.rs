@@ -47,7 +47,7 @@ impl Engine {
         names: impl FnOnce() -> I,
     ) -> Time {
         let lag = self.replica_lag();
-        let write = (!lag.is_zero()).then(|| self.env.tags.first_write_after(began - lag, names));
+        let write = (!lag.is_zero()).then(|| self.env.tags.first_write_within(lag, began, names));
         match (write.flatten(), self.env.tier()) {
             (None, _) => Time::NEVER,
             (Some(write), None) => write + lag,

@@ -259,10 +259,10 @@ impl Engine {
         let size = self.store.size();
         (stats.entries, stats.bytes) = (size.entries, size.bytes);
         for mut locked in self.store.shards() {
-            for flight in locked.state().flights.running() {
-                stats.active_flights += 1;
-                stats.oldest_flight = stats.oldest_flight.max(Some(flight.opened.elapsed()));
-            }
+            let flights = &locked.state().flights;
+            let oldest = flights.running().map(|flight| flight.opened).min();
+            stats.active_flights += flights.running().count();
+            stats.oldest_flight = stats.oldest_flight.max(oldest.map(|it| it.elapsed()));
         }
         stats
     }

@@ -54,7 +54,7 @@ pub(crate) fn depend_on(tag: &str, registry: &TokenRegistry) {
 impl Engine {
     /// Whether a hit needs no note: it is outside a body, or repeats, or a wide name covers it.
     #[inline(always)]
-    pub(super) fn is_tracked(&self, meta: &Meta, hash: u64) -> bool {
+    pub(super) fn needs_no_recording(&self, meta: &Meta, hash: u64) -> bool {
         let tracker = tracker();
         tracker == 0
             || is_noted(fingerprint(meta, hash), tracker)

@@ -18,9 +18,9 @@ use crate::model::Entry;
 
 /// The shortcuts in a stripe, for all stores together. A key has one place among them.
 const PLACES: usize = 1024;
-/// The bits of a tag that come from the key's hash. The others are the id of its store.
+/// The bits of a label that come from the key's hash. The others are the id of its store.
 const HASH_BITS: u32 = 16;
-/// The tag of no store.
+/// The label of no store.
 const DEAD: u64 = 0;
 
 static SHORTCUTS: [OnceBox<[Shortcut; PLACES]>; MOST_STRIPES] =
@@ -29,7 +29,7 @@ static SHORTCUTS: [OnceBox<[Shortcut; PLACES]>; MOST_STRIPES] =
 #[derive(Default)]
 struct Shortcut {
     /// It is outside the lock, so that the shortcut can be killed while a slow `Clone` is using it.
-    tag: AtomicU64,
+    label: AtomicU64,
     entry: TryLock<Option<Entry>>,
 }
 
@@ -37,14 +37,14 @@ struct Shortcut {
 pub(crate) type InUse = try_lock::Locked<'static, Option<Entry>>;
 
 impl Shortcut {
-    /// Kills it if `is_meant` accepts its tag. Gives `false` if its entry could not be taken.
+    /// Kills it if `is_meant` accepts its label. Gives `false` if its entry could not be taken.
     fn remove(&self, is_meant: impl Fn(u64) -> bool, removed: &mut Vec<Entry>) -> bool {
-        let kill = |tag| is_meant(tag).then_some(DEAD);
-        self.tag.fetch_update(SeqCst, SeqCst, kill).is_err() || self.take_if_dead(removed)
+        let kill = |label| is_meant(label).then_some(DEAD);
+        self.label.fetch_update(SeqCst, SeqCst, kill).is_err() || self.take_if_dead(removed)
     }
 
     fn take_if_dead(&self, removed: &mut Vec<Entry>) -> bool {
-        let is_dead = || self.tag.load(SeqCst) == DEAD;
+        let is_dead = || self.label.load(SeqCst) == DEAD;
         let take = |mut entry: try_lock::Locked<'_, Option<Entry>>| {
             removed.extend(entry.take_if(|_| is_dead()));
         };
@@ -52,7 +52,7 @@ impl Shortcut {
     }
 }
 
-/// The shortcuts into one store. It is the store's id, in the high bits.
+/// The shortcuts into one store. This is the store's id, shifted above the bits of the hash.
 #[derive(Clone, Copy)]
 pub(super) struct Shortcuts(u64);
 
@@ -63,7 +63,7 @@ impl Shortcuts {
     }
 
     #[inline(always)]
-    fn tag(self, hash: u64) -> u64 {
+    fn label(self, hash: u64) -> u64 {
         self.0 | hash >> (u64::BITS - HASH_BITS)
     }
 
@@ -71,7 +71,7 @@ impl Shortcuts {
     #[inline(always)]
     pub(super) fn find(self, hash: u64) -> Option<InUse> {
         let shortcut = &SHORTCUTS.get(own_stripe())?.get()?[hash as usize % PLACES];
-        let is_ours = || shortcut.tag.load(SeqCst) == self.tag(hash);
+        let is_ours = || shortcut.label.load(SeqCst) == self.label(hash);
         // The first look only saves taking the lock. The entry may change until that is held.
         let entry = is_ours().then(|| shortcut.entry.try_lock())??;
         is_ours().then_some(entry)
@@ -83,7 +83,7 @@ impl Shortcuts {
         let new = || Box::new(std::array::from_fn(|_| Shortcut::default()));
         let shortcut = &SHORTCUTS[claim_stripe()].get_or_init(new)[hash as usize % PLACES];
         let mut place = shortcut.entry.try_lock()?;
-        shortcut.tag.store(self.tag(hash), SeqCst);
+        shortcut.label.store(self.label(hash), SeqCst);
         place.replace(entry.clone())
     }
 
@@ -92,12 +92,12 @@ impl Shortcuts {
     pub(super) fn remove(self, hash: u64, removed: &mut Vec<Entry>) -> bool {
         let shortcuts = every_stripe().map(|stripe| &stripe[hash as usize % PLACES]);
         for_all(shortcuts, |it| {
-            it.remove(|tag| tag == self.tag(hash), removed)
+            it.remove(|label| label == self.label(hash), removed)
         })
     }
 
     pub(super) fn remove_all(self, removed: &mut Vec<Entry>) -> bool {
-        let is_ours = |tag| (tag ^ self.0) >> HASH_BITS == 0;
+        let is_ours = |label| (label ^ self.0) >> HASH_BITS == 0;
         for_all(every_stripe().flatten(), |it| it.remove(is_ours, removed))
     }
 }

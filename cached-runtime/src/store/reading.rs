@@ -47,7 +47,7 @@ impl<S: Default> Store<S> {
         Some(entry)
     }
 
-    /// It takes the shard's lock, to release that before the displaced entry is dropped.
+    /// It is handed the shard's guard, and drops that before the displaced entry.
     #[cold]
     fn add_shortcut(&self, hash: u64, entry: &Entry, lock: impl Sized) {
         UNTIL_SHORTCUT.set(READS_PER_SHORTCUT - 1);

@@ -6,7 +6,7 @@
 //!
 //! | state | it is | it leaves by |
 //! |---|---|---|
-//! | attached | In the [`FlightTable`]. New callers join it, and its value will be stored. | An invalidation, a later flight's result, or its ending. |
+//! | attached | Open: new callers join it, and its value will be stored. | An invalidation, a later flight's result, or its ending. |
 //! | detached | Closed to new callers. It answers the waiters that it has, and stores nothing. | Its ending. |
 //! | ended | Answered for good. If its load still runs, that is dropped. | |
 //!
@@ -85,7 +85,7 @@ struct Shared {
     driver: Option<Waker>,
     body: Weak<RunningBody>,
     /// When another process was first found to be loading.
-    held_since: Option<Time>,
+    peer_loading_since: Option<Time>,
     old: old_value::OldValue,
 }
 
@@ -123,8 +123,11 @@ impl Flight {
             && (self.body()).is_some_and(|body| body.recording.lock().has_outdated_input(registry))
     }
 
-    pub(super) fn note_held(&self) {
-        self.shared.lock().held_since.get_or_insert_with(clock::now);
+    pub(super) fn note_peer_loading(&self) {
+        self.shared
+            .lock()
+            .peer_loading_since
+            .get_or_insert_with(clock::now);
     }
 
     /// When its body started, or when it was opened if its driver has never been polled. `None` while it
@@ -139,7 +142,7 @@ impl Flight {
     /// Whether the origin, and not a queue, has kept the flight waiting for this long.
     pub(super) fn has_stalled_for(&self, span: Duration) -> bool {
         let since = self.loading_since();
-        let since = since.or_else(|| self.shared.lock().held_since);
+        let since = since.or_else(|| self.shared.lock().peer_loading_since);
         since.is_some_and(|since| since.elapsed() >= span)
     }
 }

@@ -92,7 +92,7 @@ impl FlightTable {
     /// Forgets a flight that is ending. If it was attached, gives how many older ones still are.
     #[inline]
     pub(in crate::engine) fn close(&mut self, flight: &Flight) -> Option<usize> {
-        let older = self.remove(flight);
+        let older = self.remove_attached(flight);
         if older.is_none()
             && let Ok(place) = (self.detached).find_entry(flight.hash, |it| ptr::eq(&**it, flight))
         {
@@ -101,7 +101,7 @@ impl FlightTable {
         older
     }
 
-    fn remove(&mut self, flight: &Flight) -> Option<usize> {
+    fn remove_attached(&mut self, flight: &Flight) -> Option<usize> {
         let is_it = |it: &Arc<Flight>| ptr::eq(&**it, flight);
         let flights = self
             .attached
@@ -120,7 +120,7 @@ impl FlightTable {
     }
 
     pub(in crate::engine) fn detach_one(&mut self, flight: &Arc<Flight>) {
-        if self.remove(flight).is_some() {
+        if self.remove_attached(flight).is_some() {
             (self.detached).insert_unique(flight.hash, flight.clone(), |it| it.hash);
         }
         flight.revoke_old(None);

@@ -29,7 +29,7 @@ pub(super) struct Limits {
     /// `None` with neither `max_loads` nor an `Origin`.
     lane: Option<Arc<Lane>>,
     extra_load: OnceLock<Arc<ExtraLoadLimit>>,
-    /// KeptFailure only under `load_timeout`.
+    /// Kept only under `load_timeout`.
     last_success: Option<SharedTime>,
 }
 

@@ -117,7 +117,7 @@ impl Attempt {
             (step, _) => self.next = step,
         }
         if self.next == Step::WaitForPeer {
-            self.flight.note_held();
+            self.flight.note_peer_loading();
             self.has_waited_for_peer = true;
         }
         None

@@ -45,6 +45,7 @@ pub(super) enum Effect {
     Remove,
     /// Keeps the old value, and pauses its background refreshes for this long.
     Pause(Duration),
+    /// Backs off refreshes and keeps the failure. A lasting one removes the value.
     Fail,
 }
 
@@ -64,8 +65,8 @@ impl Engine {
         let (key, mode) = (&*self.register_variant(request.key), request.mode);
         let mut locked = self.store.lock(key);
         let flight = locked.state().flights.joinable(key);
-        let held = locked.get(key);
-        let stored = held
+        let in_store = locked.get(key);
+        let stored = in_store
             .filter(|it| it.meta().is_valid() && !self.is_idle(it.meta()))
             .cloned();
         // With no room in memory, a running refresh is all that holds the old value.
@@ -73,7 +74,7 @@ impl Engine {
         let source = old.as_ref().and_then(|old| self.serves(old, mode));
         let is_served =
             |it: &&Entry| source.is_none() && self.judge_invalidated(it.meta()).is_some();
-        let spares_wait = (held.filter(is_served).cloned())
+        let old_to_serve = (in_store.filter(is_served).cloned())
             .or_else(|| (request.origin_is_failing).then(|| self.usable_old(old.clone()))?);
 
         let state = locked.state();
@@ -86,7 +87,7 @@ impl Engine {
         let found = Found {
             value: source.is_some(),
             failure: failure.is_some(),
-            old_value: spares_wait.is_some(),
+            old_value: old_to_serve.is_some(),
             flight: flight.is_some(),
             flight_has_begun: flight.as_ref().is_some_and(|it| it.has_begun()),
             flight_is_refresh: flight.as_ref().is_some_and(|it| it.cause == Cause::Refresh),
@@ -97,7 +98,7 @@ impl Engine {
         match decide(Event::Asked(found), mode.cause(), &self.spec.policy) {
             Step::TakeValue => Lookup::Value(old.expect(FOUND), source.expect(FOUND)),
             Step::TakeRecentFailure => Lookup::Failed(failure.expect(FOUND), old),
-            Step::TakeOldValue => Lookup::Old(spares_wait.expect(FOUND)),
+            Step::TakeOldValue => Lookup::Old(old_to_serve.expect(FOUND)),
             Step::Join => Lookup::Joined(flight.expect(FOUND)),
             _ => {
                 old.iter().for_each(hold_refreshes);

@@ -8,7 +8,7 @@
 //! | `driver` | Carries out a flight's steps: a permit, the lease, the body, the commit. |
 //! | `attempt` | One flight, as its driver sees it. |
 //! | `run` | One run of the body. |
-//! | `watch` | Whether anyone still wants a load that is queued, or has lost its caller. |
+//! | `watch` | Whether anyone still wants a load that is queued, is in the background or has lost its caller. |
 //! | `merge` | Where the ids of separate calls gather. |
 //! | `spans` | Where a driver's steps go in a trace. |
 //! | `front`, `launch` | How a call lends its body, and starts a driver. |

@@ -19,8 +19,8 @@ use crate::model::Cause;
 /// A load that nobody awaits is dropped after this long, plus its `load_timeout`.
 const IDLE_LIMIT: Duration = Duration::from_secs(5 * 60);
 
-/// A driver's view of the demand for its flights, while it queues, waits for a peer, or has lost
-/// its caller.
+/// A driver's view of the demand for its flights, while it queues, waits for a peer, runs in the
+/// background or has lost its caller.
 #[derive(Default)]
 pub(super) struct Watch {
     /// Raised when a permit is granted, when the load is shed, and when a flight's demand changes.

@@ -47,8 +47,8 @@ const SPACING: Duration = Duration::from_millis(1250);
 pub(super) struct Record {
     /// That of the last.
     pub(super) moment: Moment,
-    /// The latest, in order. One that is left out came less than [`SPACING`] before one of these, or
-    /// before them all. Unused ones are [`Time::ZERO`].
+    /// The latest, in order. As long as times are added in order, one that is left out came less than
+    /// [`SPACING`] before one of these, or before them all. Unused ones are [`Time::ZERO`].
     times: [Time; 6],
 }
 
@@ -63,10 +63,12 @@ impl Record {
         self.times.sort_unstable();
     }
 
-    /// The first invalidation after `time`, or a time that is at most [`SPACING`] later than that.
-    pub(super) fn first_after(&self, time: Time) -> Option<Time> {
+    /// The first invalidation within `lag` before `began`, or later. Where times may have been dropped, it
+    /// assumes one at each quarter of the lag: more would cost loads, and fewer keep old rows longer.
+    pub(super) fn first_within(&self, lag: Duration, began: Time) -> Option<Time> {
+        let time = began - lag;
         match self.times[0] > time {
-            true => Some(self.times[0].min(time + SPACING)),
+            true => Some(self.times[0].min(time + lag / 4)),
             false => self.times.into_iter().find(|it| *it > time),
         }
     }

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::hash::BuildHasher;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use std::sync::{Arc, Weak, atomic};
+use std::time::Duration;
 
 use foldhash::fast::RandomState;
 
@@ -155,19 +156,20 @@ impl TokenRegistry {
         }
     }
 
-    /// The first write after `time` that invalidated one of the names. Most often there has been no
-    /// write at all, and then they are not made.
+    /// The first write within `lag` before `began`, or later, that invalidated one of the names. Most
+    /// often there has been no write at all, and then they are not made.
     #[inline]
-    pub(crate) fn first_write_after<I: Iterator<Item = Name>>(
+    pub(crate) fn first_write_within<I: Iterator<Item = Name>>(
         &self,
-        time: Time,
+        lag: Duration,
+        began: Time,
         names: impl FnOnce() -> I,
     ) -> Option<Time> {
         let first = |name| {
             let (hash, shard) = self.shard(&name);
-            shard.lock().history.get(hash).first_after(time)
+            shard.lock().history.get(hash).first_within(lag, began)
         };
-        (self.last_write.get() > time).then(|| names().filter_map(first).min())?
+        (self.last_write.get() > began - lag).then(|| names().filter_map(first).min())?
     }
 
     /// Notes that invalidations were missed, and by when all that is in memory now must have ended.

@@ -85,7 +85,7 @@ enum State {
     Waiting(Wait),
     Served(Served),
     /// Between two of those, and after the call has ended.
-    Idle,
+    Taken,
 }
 
 impl Slot {
@@ -97,7 +97,7 @@ impl Slot {
     }
 
     fn take_state(&mut self) -> State {
-        mem::replace(&mut self.state, State::Idle)
+        mem::replace(&mut self.state, State::Taken)
     }
 }
 
@@ -172,7 +172,7 @@ impl Waiter {
         }
         // Only here and not in the loop: a runtime that is shutting down drops each driver as it is
         // spawned, and asking again would spin.
-        let was_polled = self.has_asked;
+        let may_have_waker = self.has_asked;
         if self.may_ask() {
             self.ask(front);
         }
@@ -183,7 +183,7 @@ impl Waiter {
                 self.check_deadline();
             }
             if drivers > 0 && self.unanswered > 0 {
-                if was_polled {
+                if may_have_waker {
                     self.signal.mute();
                 }
                 for (run, driver) in self.drivers.iter_mut().enumerate() {
@@ -197,7 +197,7 @@ impl Waiter {
                 self.drivers.clear();
                 if self.unanswered > 0 {
                     let waiting = self.slots.iter_mut().filter(|it| it.wait().is_some());
-                    waiting.for_each(|slot| slot.state = State::Idle);
+                    waiting.for_each(|slot| slot.state = State::Taken);
                 }
                 ready!(RunningBody::poll_resume(
                     cx,
@@ -237,10 +237,10 @@ impl Waiter {
         let origin_is_failing = matches!(self.mode, Mode::Get) && self.engine.is_failing();
         let is_caller = self.mode.warming().is_none();
         // Misses and refreshes get separate drivers, so that no caller waits for background work.
-        let (mut missing, mut behind) = (Vec::new(), Vec::new());
+        let (mut missing, mut refreshes) = (Vec::new(), Vec::new());
         let (mut joined, mut cannot_wait) = (0, Vec::new());
 
-        self.unasked = 0;
+        let unasked = mem::take(&mut self.unasked);
         for place in 0..self.slots.len() {
             let Slot {
                 item,
@@ -257,7 +257,7 @@ impl Waiter {
                 engine.track_key(key, &tags);
             }
             if let Some(flight) = hit.and_then(|hit| engine.open_refresh(key, &tags, hit, None)) {
-                behind.push(engine.attempt(flight.clone(), item));
+                refreshes.push(engine.attempt(flight.clone(), item));
                 self.wait_on(flight, place, true, false);
                 continue;
             }
@@ -296,7 +296,7 @@ impl Waiter {
                     let reload = may_reload.then(reload).flatten();
                     if let Some(flight) = &reload {
                         flight.mark_overdue();
-                        behind.push(engine.attempt(flight.clone(), item));
+                        refreshes.push(engine.attempt(flight.clone(), item));
                     }
                     match reload.filter(|_| front.is_inline()) {
                         Some(flight) => self.wait_on(flight, place, true, false),
@@ -312,7 +312,7 @@ impl Waiter {
                     }
                 }
                 Lookup::Opened(flight) => {
-                    missing.reserve_exact(self.slots.len() - place);
+                    missing.reserve_exact(unasked - missing.len());
                     missing.push(engine.attempt(flight.clone(), item));
                     self.wait_on(flight, place, true, is_caller);
                 }
@@ -322,8 +322,8 @@ impl Waiter {
         if !missing.is_empty() {
             self.launch(missing, None, front);
         }
-        if !behind.is_empty() {
-            self.launch(behind, None, front);
+        if !refreshes.is_empty() {
+            self.launch(refreshes, None, front);
         }
         if !cannot_wait.is_empty() {
             self.load_without_redis(cannot_wait, front);

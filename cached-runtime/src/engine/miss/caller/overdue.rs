@@ -185,7 +185,7 @@ impl Waiter {
             let (old, is_own) = match &self.slots[place].state {
                 State::Waiting(wait) => (wait.on.flight.old(), wait.is_opener),
                 State::Unasked { .. } => (None, false),
-                State::Served(_) | State::Idle => continue,
+                State::Served(_) | State::Taken => continue,
             };
             let served = self.failed(place, &Failure::Timeout, old, Fit::Fits, is_own);
             self.serve(place, served.expect("`load_timeout` has a result to give"));

@@ -50,7 +50,7 @@ impl Driver {
             attempts.extend(refreshes);
             attempts
         };
-        self.phase = Phase::Busy(looks.instrument(self.redis_span("look")).boxed());
+        self.phase = Phase::LookingOrPaced(looks.instrument(self.redis_span("look")).boxed());
     }
 
     /// Waits for news of the loads that other processes are running, or until those are overdue.

@@ -41,7 +41,7 @@ pub(super) struct DriverOptions {
 
 pub(super) struct Driver {
     phase: Phase,
-    /// While the body runs, those that it runs for. Otherwise all that `phase` does not hold.
+    /// The running body's attempts; between runs, those that have not moved into `phase`.
     attempts: Vec<Attempt>,
     /// The rest of a batch, while the body runs.
     set_aside: Vec<Attempt>,
@@ -64,7 +64,7 @@ enum Phase {
     Between,
     Queued(Box<queue::Queued>),
     /// It asks Redis, or waits for a warm-up's rate limit.
-    Busy(BoxFuture<'static, Vec<Attempt>>),
+    LookingOrPaced(BoxFuture<'static, Vec<Attempt>>),
     WaitingForPeers(BoxFuture<'static, Vec<Attempt>>),
     Running(Run),
     Committing(BoxFuture<'static, ()>),
@@ -128,7 +128,7 @@ impl Driver {
                 }
                 Phase::Between => self.start_next_step(),
                 Phase::Queued(_) => ready!(self.poll_queue(cx)),
-                Phase::Busy(work) => {
+                Phase::LookingOrPaced(work) => {
                     self.attempts.extend(ready!(work.poll_unpin(cx)));
                     self.phase = Phase::Between;
                 }
@@ -203,10 +203,10 @@ impl Driver {
             permit.acquire(priority, None)
         };
         let is_granted = !is_paced && !looks_first && self.permit.as_mut().is_none_or(acquire);
-        self.tell_of_admission(Step::Admit, is_granted);
+        self.apply_admission(Step::Admit, is_granted);
     }
 
-    fn tell_of_admission(&mut self, step: Step, is_granted: bool) {
+    fn apply_admission(&mut self, step: Step, is_granted: bool) {
         for attempt in self.attempts.iter_mut().filter(|it| it.next == step) {
             attempt.next = attempt.decide(Event::Admission {
                 is_granted,
@@ -240,7 +240,7 @@ impl Driver {
             && !mem::replace(&mut self.is_paced, true)
             && !self.attempts.iter().any(|it| it.flight.is_urgent())
         {
-            self.phase = Phase::Busy(Box::pin(async move {
+            self.phase = Phase::LookingOrPaced(Box::pin(async move {
                 if let Some(pace) = &warming.starts {
                     pace.take().await;
                 }
@@ -313,7 +313,7 @@ impl Driver {
     }
 
     fn poll_stop(&mut self, cx: &mut Context<'_>) -> Poll<Step> {
-        // A load goes on for as long as one flight has a caller, so most need to watch only the first.
+        // If the first flight has a caller, the load goes on, so no `Watch` is needed yet.
         if self.watch.is_none()
             && self.counted == Counted::Awaited
             && self.attempts[0].flight.watch_demand(cx.waker()) >= Demand::Caller
@@ -331,7 +331,7 @@ impl Driver {
 
     /// Ends the present step early, and after [`Step::Shed`] all others too.
     fn stop(&mut self, stop: Step) {
-        self.drop_run();
+        self.cancel_run();
         if stop == Step::Shed {
             self.engine.counters.dropped_loads.add(1);
             // Dropping a queued permit tells the queue that its callers are giving up.
@@ -345,7 +345,7 @@ impl Driver {
     }
 
     /// Reports a load that did not end, and gives up its permit and then its flights.
-    fn drop_run(&mut self) {
+    fn cancel_run(&mut self) {
         if let Phase::Running(run) = &mut self.phase {
             run.report_unfinished(&self.engine);
             self.phase = Phase::Between;
@@ -357,7 +357,7 @@ impl Driver {
 impl Drop for Driver {
     fn drop(&mut self) {
         self.counted.change(Counted::No, &self.engine);
-        self.drop_run();
+        self.cancel_run();
         // A task finishes the commit of an inline caller who leaves, or its value would be loaded again.
         if self.is_inline()
             && matches!(self.phase, Phase::Committing(_))

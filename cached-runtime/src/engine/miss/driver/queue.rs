@@ -96,7 +96,7 @@ impl Driver {
         }
         // Of a batch whose caller has left, only the ids that others have joined are loaded.
         (self.attempts).retain(|attempt| attempt.flight.demand() > Demand::Abandoned);
-        self.tell_of_admission(Step::Queue, true);
+        self.apply_admission(Step::Queue, true);
         self.phase = Phase::Between;
         Poll::Ready(())
     }
