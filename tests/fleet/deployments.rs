@@ -209,6 +209,14 @@ mod tls {
     }
 
     #[test]
+    fn a_servers_own_certificate_is_trusted_without_its_authority() {
+        let certificates = Certificates::generate();
+        let own = std::fs::read(certificates.certificate_file()).unwrap();
+        let redis = Redis::start_with(&Options::new().tls_with(certificates));
+        assert_share(&[(); 2].map(|()| trusting(&redis, |config| config.tls_ca(own.clone()))));
+    }
+
+    #[test]
     fn a_certificate_for_another_name_needs_that_name() {
         let names = "DNS:cache.test";
         for certificates in [
