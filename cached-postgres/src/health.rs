@@ -53,17 +53,12 @@ struct Unknown {
 
 impl Unknown {
     fn describe(&self) -> String {
-        match self {
-            Self {
-                table,
-                column: None,
-            } => format!(
+        let table = &self.table;
+        match &self.column {
+            None => format!(
                 "a tag names the table {table:?}, which is not watched, so no write invalidates it; call stampede.watch for it, or give its schema"
             ),
-            Self {
-                table,
-                column: Some(column),
-            } => format!(
+            Some(column) => format!(
                 "a tag names the column {column:?}, which the table {table:?} does not have, so it is invalidated every second; correct the name"
             ),
         }
