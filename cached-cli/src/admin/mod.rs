@@ -12,7 +12,6 @@ use cached_runtime::__protocol::{Broadcast, Client, FleetOverride, Rule, Setting
 use cached_runtime::Error;
 use futures_util::future::try_join_all;
 
-use record::Dependency;
 pub use record::{HeldLease, Record, Stored};
 
 /// Hashes that are read at once.
@@ -102,8 +101,7 @@ impl Admin {
         for stored in record.iter_mut().flat_map(|record| &mut record.values) {
             if let Some(list) = &stored.list {
                 let found = self.client.dependencies(list).await;
-                let found = found.map_err(|fault| self.explain(fault))?;
-                stored.dependencies = found.into_iter().map(Dependency::from).collect();
+                stored.dependencies = found.map_err(|fault| self.explain(fault))?;
             }
         }
         Ok(record)

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use cached_runtime::__protocol::{self as protocol, Facts};
+use cached_runtime::__protocol::{Dependency, Facts, StoredList};
 use rmpv::Value;
 use serde::Serialize;
 
@@ -43,27 +43,10 @@ pub struct Stored {
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub dependencies: Vec<Dependency>,
     #[serde(skip)]
-    pub(super) list: Option<protocol::StoredList>,
+    pub(super) list: Option<StoredList>,
     /// Absent if it was not asked for, or cannot be decoded.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub value: Option<Value>,
-}
-
-/// Something whose invalidation also invalidates a value.
-#[derive(Serialize)]
-pub struct Dependency {
-    /// `key`, `function`, `any key of`, `tag`, `all tags`, `any tag` or `shared list`.
-    pub kind: &'static str,
-    /// The key, function or tag.
-    pub name: String,
-    /// Whether it has been invalidated, or Redis has lost its token. Every reader then refuses the value.
-    pub dead: bool,
-}
-
-impl From<protocol::Dependency> for Dependency {
-    fn from(protocol::Dependency { kind, name, dead }: protocol::Dependency) -> Self {
-        Self { kind, name, dead }
-    }
 }
 
 /// The right to load a key.

@@ -62,8 +62,19 @@ impl Router {
         deadline: &Deadline,
     ) -> Result<T, Fault> {
         let request = Request::script(script, &[key], arguments);
-        let reply = self.exchange(lane, self.node_for(key)?, request, deadline);
-        parse(reply.await?.value)
+        parse(self.send(lane, key, request, deadline).await?.value)
+    }
+
+    /// Sends a command to the master that has `key`.
+    pub async fn send(
+        &self,
+        lane: Lane,
+        key: &str,
+        request: Request,
+        deadline: &Deadline,
+    ) -> Result<Reply, Fault> {
+        let node = self.node_for(key)?;
+        self.exchange(lane, node, request, deadline).await
     }
 
     /// Sends a command and follows redirections. A fault of the server's opens the node's breaker.
@@ -80,7 +91,7 @@ impl Router {
         let is_large = request.is_large();
         let lane = if is_large { Lane::Bulk } else { lane };
         let (mut budget, mut redirections, mut hangups) = (deadline.left(), 0, 0);
-        loop {
+        let (value, timing, link) = loop {
             let link = node.link()?;
             let answer = match lane {
                 Lane::Bulk => link.bulk().send(request, lane, budget),
@@ -92,14 +103,7 @@ impl Router {
             let fault = match (answer.reply, answer.request) {
                 (Ok((Value::ServerError(error), timing)), Some(again)) => match error.code() {
                     // A plain read of a damaged key. The script that follows repairs it.
-                    "WRONGTYPE" => {
-                        let value = Value::Nil;
-                        return Ok(Reply {
-                            value,
-                            timing,
-                            link,
-                        });
-                    }
+                    "WRONGTYPE" => break (Value::Nil, timing, link),
                     code @ ("MOVED" | "ASK") if redirections < MOST_REDIRECTIONS => {
                         (request, redirections) = (again, redirections + 1);
                         request.is_asking = code == "ASK";
@@ -122,13 +126,7 @@ impl Router {
                     }
                     _ => Fault::from(&error),
                 },
-                (Ok((value, timing)), _) => {
-                    return Ok(Reply {
-                        value,
-                        timing,
-                        link,
-                    });
-                }
+                (Ok((value, timing)), _) => break (value, timing, link),
                 (Err(Fault::Late), _) => return Err(Fault::Late),
                 (Err(Fault::TooLarge), None) => return Err(Fault::TooLarge),
                 // A server hangs up on a request that is over its limit, and on those beside it.
@@ -151,7 +149,12 @@ impl Router {
             };
             node.trip(&link, &fault);
             return Err(fault);
-        }
+        };
+        Ok(Reply {
+            value,
+            timing,
+            link,
+        })
     }
 
     /// Waits until the supervisor has tried to connect to a master, if it is a new one. Gives the time

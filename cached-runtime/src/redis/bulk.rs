@@ -66,9 +66,8 @@ impl Fleet {
                 calls.iter().map(|(key, rest)| (&**key, rest)).unzip();
             Request::script(&script.many, &keys, arguments)
         };
-        let node = self.router.node_for(&calls[0].0)?;
-        let reply = self.router.exchange(lane, node, request, deadline).await?;
-        let replies: Vec<T> = parse(reply.value)?;
+        let reply = self.router.send(lane, &calls[0].0, request, deadline);
+        let replies: Vec<T> = parse(reply.await?.value)?;
         let is_whole = replies.len() == calls.len();
         is_whole.then_some(replies).ok_or_else(Fault::unexpected)
     }

@@ -134,8 +134,7 @@ impl Client {
         let Fleet { names, router, .. } = self.fleet();
         let (key, deadline) = (names.feed(feed), router.deadline());
         let get = Request::new(("HGET", &key, "cursor"));
-        let read = router.exchange(Lane::Read, router.node_for(&key)?, get, &deadline);
-        parse(read.await?.value)
+        parse(router.send(Lane::Read, &key, get, &deadline).await?.value)
     }
 
     /// Whether Redis has a live token for the target, as it does once a value depends on it.
@@ -251,7 +250,8 @@ impl Facts {
 /// A value's dependencies as they are stored, for [`Client::dependencies`].
 pub struct StoredList(DependencyList);
 
-/// Something that a value was made from.
+/// Something that a value was made from. `stampede --json` prints it, so no field is ever renamed.
+#[derive(serde::Serialize)]
 pub struct Dependency {
     /// `key`, `function`, `any key of`, `tag`, `all tags`, `any tag`, or a `shared list` that is gone.
     pub kind: &'static str,

@@ -11,14 +11,13 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cached_redis::{FromRedisValue, ToRedisArgs, Value};
-use futures_util::TryFutureExt;
+use cached_redis::Value;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
 use tokio::sync::OnceCell;
 
 use super::format::{DependencyList, hex, millis};
-use super::net::{Deadline, Fault, Lane, Request, parse};
+use super::net::{Deadline, Fault, Lane, Request};
 use super::{Fleet, scripts};
 use crate::model::tokens::{Dependencies, Marks, Moment, Name, Refusal, TokenRegistry};
 use crate::tier::Notice;
@@ -134,14 +133,9 @@ impl Fleet {
         }
         let id = self.unique();
         let (key, list) = (self.names.shared_list(id), format!("{} 0{lines}", hex(id)));
-        let write = self.ask(
-            Lane::Bulk,
-            "SET",
-            &key,
-            (list, "PX", millis(life)),
-            deadline,
-        );
-        let () = write.map_err(|_| Refusal::Unknown).await?;
+        let set = Request::new(("SET", &key, list, "PX", millis(life)));
+        let written = self.router.send(Lane::Bulk, &key, set, deadline).await;
+        written.map_err(|_| Refusal::Unknown)?;
         Ok(DependencyList::line_for_shared(id))
     }
 
@@ -170,8 +164,9 @@ impl Fleet {
         }
         // No token comes back to life, and each reload would leave another list behind.
         let key = self.names.shared_list(id);
-        let delete = self.ask(reader.lane, "DEL", &key, None::<u8>, reader.deadline);
-        delete.await.map(|()| None)
+        let delete = Request::new(("DEL", &key));
+        let deleted = self.router.send(reader.lane, &key, delete, reader.deadline);
+        deleted.await.map(|_| None)
     }
 
     /// `None` if it is gone or damaged.
@@ -235,26 +230,10 @@ impl Fleet {
         key: &str,
         deadline: &Deadline,
     ) -> Result<Option<Vec<u8>>, Fault> {
-        let (node, get) = (self.router.node_for(key)?, Request::new(("GET", key)));
-        match self.router.exchange(lane, node, get, deadline).await?.value {
+        let get = Request::new(("GET", key));
+        match self.router.send(lane, key, get, deadline).await?.value {
             Value::BulkString(text) => Ok(Some(text)),
             _ => Ok(None),
         }
-    }
-
-    async fn ask<T: FromRedisValue>(
-        &self,
-        lane: Lane,
-        command: &str,
-        key: &str,
-        rest: impl ToRedisArgs,
-        deadline: &Deadline,
-    ) -> Result<T, Fault> {
-        let (node, request) = (
-            self.router.node_for(key)?,
-            Request::new((command, key, rest)),
-        );
-        let reply = self.router.exchange(lane, node, request, deadline).await?;
-        parse(reply.value)
     }
 }

@@ -34,7 +34,7 @@ pub(super) enum Heard {
 /// An entry's id: when its stream was made, and its count within it.
 pub(super) type Position = (u64, u64);
 
-pub(super) fn position(id: &str) -> Result<Position, Fault> {
+fn position(id: &str) -> Result<Position, Fault> {
     let (epoch, count) = id.split_once('-').ok_or_else(Fault::unexpected)?;
     epoch
         .parse()
@@ -61,6 +61,14 @@ fn notice_in(mut fields: Fields) -> Option<(Notice, String)> {
 }
 
 impl Fleet {
+    /// The log's last entry, and the time by Redis's clock.
+    pub(super) async fn head(&self) -> Result<(Position, u64), Fault> {
+        let (key, deadline) = (self.names.log(), self.router.deadline());
+        let head = (self.router).run(Lane::Upkeep, &scripts::LOG, &key, None::<u8>, &deadline);
+        let (last, now): (String, u64) = head.await?;
+        Ok((position(&last)?, now))
+    }
+
     /// The last notices and their times, oldest first: a page, and more while they are within `lag`.
     /// `None` stands for those that were not read.
     pub(super) async fn recent_notices(
@@ -72,11 +80,8 @@ impl Fleet {
         let (key, mut from, mut recent) = (self.names.log(), "+".to_owned(), Vec::new());
         loop {
             let read = Request::new(("XREVRANGE", &key, &from, "-", "COUNT", PAGE));
-            let (node, deadline) = (self.router.node_for(&key)?, self.router.deadline());
-            let reply = self
-                .router
-                .exchange(Lane::Read, node, read, &deadline)
-                .await?;
+            let deadline = self.router.deadline();
+            let reply = self.router.send(Lane::Read, &key, read, &deadline).await?;
             let (ours, theirs) = (clock::now(), reply.link.clock.latest());
             let entries: Entries = parse(reply.value)?;
             let (is_last, mut age) = (entries.len() < PAGE, Duration::ZERO);
@@ -101,9 +106,7 @@ impl Fleet {
         };
         let (key, applied) = (self.names.log(), format!("{epoch}-{count}"));
         let read = Request::new(("XREVRANGE", &key, "+", &applied, "COUNT", MOST));
-        let reply = self
-            .router
-            .exchange(Lane::Commit, self.router.node_for(&key)?, read, deadline);
+        let reply = self.router.send(Lane::Commit, &key, read, deadline);
         let mut entries: Entries = parse(reply.await?.value)?;
         // Counts have no gaps within a stream, so nothing is missing if the last one read is there.
         if entries.pop().is_none_or(|(id, _)| id != applied) {
@@ -155,17 +158,8 @@ impl<'a> Follower<'a> {
 
     /// Starts at the present end. Only for a process that has cached nothing yet.
     pub(super) async fn skip_history(&mut self) -> Result<(), Fault> {
-        let (router, key) = (&self.fleet.router, &self.fleet.names.log());
-        let (last, now): (String, u64) = router
-            .run(
-                Lane::Upkeep,
-                &scripts::LOG,
-                key,
-                None::<u8>,
-                &router.deadline(),
-            )
-            .await?;
-        (self.read, self.read_by) = (Some(position(&last)?), now);
+        let (last, now) = self.fleet.head().await?;
+        (self.read, self.read_by) = (Some(last), now);
         *self.fleet.applied.lock() = self.read;
         Ok(())
     }

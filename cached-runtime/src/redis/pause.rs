@@ -11,8 +11,7 @@ use futures_util::future::{BoxFuture, select};
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use super::net::{Fault, Lane};
-use super::{Fleet, log, scripts};
+use super::Fleet;
 use crate::base::clock::{self, SharedTime};
 use crate::base::sync::sleep;
 
@@ -105,19 +104,12 @@ impl Fleet {
         // Redis may have closed the connections meanwhile, and they are being opened again.
         let (epoch, count) = loop {
             match self.head().await {
-                Ok(head) => break head,
+                Ok((head, _)) => break head,
                 Err(_) => tokio::time::sleep(10 * POLL).await,
             }
         };
         while !(self.applied.lock()).is_some_and(|at| at.0 == epoch && at.1 >= count) {
             tokio::time::sleep(POLL).await;
         }
-    }
-
-    async fn head(&self) -> Result<log::Position, Fault> {
-        let (key, deadline) = (self.names.log(), self.router.deadline());
-        let head = (self.router).run(Lane::Upkeep, &scripts::LOG, &key, None::<u8>, &deadline);
-        let (last, _now): (String, u64) = head.await?;
-        log::position(&last)
     }
 }

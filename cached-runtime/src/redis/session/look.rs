@@ -241,12 +241,9 @@ impl Session {
             self.waiting.as_ref().map_or(0, |waiting| waiting.since),
             (!self.fleet.router.is_cluster()).then(|| self.wide_mark_keys()),
         );
-        let (router, request) = (
-            &self.fleet.router,
-            Request::script(&scripts::LOOK, &[&self.hash], arguments),
-        );
-        let node = router.node_for(&self.hash)?;
-        let reply = router.exchange(self.lane, node, request, deadline).await?;
+        let request = Request::script(&scripts::LOOK, &[&self.hash], arguments);
+        let (router, lane) = (&self.fleet.router, self.lane);
+        let reply = router.send(lane, &self.hash, request, deadline).await?;
         Ok((parse(reply.value)?, reply.timing))
     }
 

@@ -115,8 +115,7 @@ impl Session {
         for field in ["meta", "value", "deps"] {
             request.push(&[&*self.fields, field, copy].map(str::as_bytes));
         }
-        let node = router.node_for(&self.hash)?;
-        let reply = router.exchange(lane, node, request, deadline).await?;
+        let reply = router.send(lane, &self.hash, request, deadline).await?;
         let (ours, now) = (clock::now(), reply.link.clock.latest());
         let Value::Array(fields) = reply.value else {
             return Ok(None);
