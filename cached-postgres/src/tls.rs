@@ -87,13 +87,6 @@ fn read<T: PemObject>(parameter: &str, source: &str) -> Result<Vec<T>, String> {
     })
 }
 
-/// A self-signed certificate is often marked as an authority, which a server's may not be. Its dates
-/// are checked before that. `cached-redis` has the same rule.
-fn is_marked_as_authority(cause: &CertificateError) -> bool {
-    // Only its text tells this error of webpki's apart, short of depending on that crate.
-    matches!(cause, CertificateError::Other(it) if it.to_string().contains("CaUsedAsEndEntity"))
-}
-
 #[derive(Debug)]
 struct Verifier {
     check: Check,
@@ -115,8 +108,10 @@ impl ServerCertVerifier for Verifier {
         if self.check != Check::Nothing {
             let (parsed, all) = (ParsedCertificate::try_from(own)?, self.algorithms.all);
             match verify_server_cert_signed_by_trust_anchor(&parsed, &self.roots, chain, now, all) {
-                Err(rustls::Error::InvalidCertificate(cause))
-                    if self.trusted.contains(own) && is_marked_as_authority(&cause) => {}
+                // A self-signed certificate is often marked as an authority, which a server's may
+                // not be. Its dates are checked before that.
+                Err(rustls::Error::InvalidCertificate(CertificateError::Other(_)))
+                    if self.trusted.contains(own) => {}
                 verdict => verdict?,
             }
             if self.check == Check::AuthorityAndName {

@@ -14,6 +14,7 @@ use rustls::{
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
+use super::tls_errors::is_out_of_date;
 use super::wire::Stream;
 use super::{Address, Fault, StartError};
 use crate::Settings;
@@ -142,22 +143,6 @@ fn provider() -> Result<Arc<CryptoProvider>, StartError> {
     })
 }
 
-/// A self-signed certificate is often marked as an authority, which a server's may not be. Its dates
-/// are checked before that. `cached-postgres` has the same rule.
-fn is_marked_as_authority(cause: &CertificateError) -> bool {
-    // Only its text tells this error of webpki's apart, short of depending on that crate.
-    matches!(cause, CertificateError::Other(it) if it.to_string().contains("CaUsedAsEndEntity"))
-}
-
-/// Nobody need vouch for a certificate that was itself given as trusted.
-fn lacks_a_signer(cause: &CertificateError) -> bool {
-    use CertificateError::{UnknownIssuer, UnsupportedSignatureAlgorithmContext};
-    matches!(
-        cause,
-        UnknownIssuer | UnsupportedSignatureAlgorithmContext { .. }
-    )
-}
-
 /// The usual checks, but any of several names will do, and so will a certificate that was itself
 /// given as trusted.
 #[derive(Debug)]
@@ -176,15 +161,13 @@ impl Verifier {
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
         use rustls::Error::InvalidCertificate;
-        match (self.authorities).verify_server_cert(own, chain, name, ocsp, now) {
-            // The handshake proves that the server has the key of the certificate that was given.
-            Err(InvalidCertificate(cause))
-                if self.given.contains(own)
-                    && (is_marked_as_authority(&cause) || lacks_a_signer(&cause)) => {}
-            // Its name is judged below.
-            Err(InvalidCertificate(CertificateError::NotValidForNameContext { .. }))
-                if self.given.contains(own) => {}
-            verdict => return verdict,
+        let verdict = (self.authorities).verify_server_cert(own, chain, name, ocsp, now);
+        // A self-signed certificate is often marked as an authority, which a server's may not be.
+        // Its dates are checked before that, and the handshake proves that the server has its key.
+        if !matches!(&verdict, Err(InvalidCertificate(cause)) if !is_out_of_date(cause))
+            || !self.given.contains(own)
+        {
+            return verdict;
         }
         match verify_server_name(&ParsedCertificate::try_from(own)?, name) {
             // One that names nobody can be known only by its bytes.

@@ -25,7 +25,7 @@ pub(super) fn explain(error: &io::Error) -> Option<String> {
             "its certificate is for another name ({error}); give that name as `tls_server_name` or STAMPEDE_REDIS_SERVER_NAME"
         ),
         // Without the details, which hold the time and would make each attempt a new cause.
-        Error::InvalidCertificate(Certificate::Expired | Certificate::ExpiredContext { .. } | Certificate::NotValidYet | Certificate::NotValidYetContext { .. }) => {
+        Error::InvalidCertificate(cause) if is_out_of_date(cause) => {
             "its certificate has expired or is not yet valid; renew it, or set this host's clock"
                 .into()
         }
@@ -52,4 +52,14 @@ pub(super) fn explain(error: &io::Error) -> Option<String> {
         }
         _ => return None,
     })
+}
+
+pub(super) fn is_out_of_date(cause: &Certificate) -> bool {
+    matches!(
+        cause,
+        Certificate::Expired
+            | Certificate::ExpiredContext { .. }
+            | Certificate::NotValidYet
+            | Certificate::NotValidYetContext { .. }
+    )
 }
