@@ -377,7 +377,7 @@ fn a_value_that_lacks_a_write_may_be_served_only_for_the_lag_also_as_a_part() {
 
 #[test]
 fn in_a_burst_it_may_be_served_a_little_longer_whichever_change_began_first() {
-    for other in [span(500, 1400), span(1300, 1400)] {
+    for other in [span(900, 1100), span(1300, 1400)] {
         let story = behind(LAGGING).deed_on(Target::Key(LAGGING), Act::Invalidate, 5, B, other);
         let served = |at| story.clone().gets_of(LAGGING, B, span(at, at + 1), 3);
         assert_eq!(served(4700).broken(), []);
