@@ -140,6 +140,26 @@ fn broadcasts_go_on_after_a_flush() {
 }
 
 #[test]
+fn after_a_rollback_a_process_reads_the_notices_that_took_numbers_which_it_had_read() {
+    let mut fleet = Fleet::of(local_product);
+    fleet.setup.gap_window = Some(ms(80_000_000));
+    let (member, proxy) = fleet.proxied();
+    let [before] = fleet.members();
+    fleet.redis.run(&["SAVE"]);
+    member.hear_from(&before);
+    assert_eq!(member.get("k"), "v1");
+    proxy.cut();
+    fleet.redis.restart_from_snapshot();
+
+    let [after] = fleet.members();
+    fleet.origin.set("v2");
+    after.invalidate("k").unwrap();
+    after.invalidate("another").unwrap();
+    proxy.heal();
+    member.comes_to_serve("k", "v2");
+}
+
+#[test]
 fn a_process_notices_a_log_that_was_rolled_back_and_has_grown_again() {
     let mut fleet = Fleet::of(local_product);
     fleet.setup.gap_window = Some(ms(200));
@@ -154,7 +174,7 @@ fn a_process_notices_a_log_that_was_rolled_back_and_has_grown_again() {
     // This takes the number of an entry that the member has already read.
     let [after] = fleet.members();
     fleet.origin.set("v2");
-    after.invalidate("k").unwrap();
+    after.invalidate("one").unwrap();
     after.invalidate("another").unwrap();
     proxy.heal();
     member.comes_to_serve("k", "v2");

@@ -19,6 +19,10 @@ const SHORTEST_RETRY: Duration = Duration::from_millis(5);
 const LONGEST_RETRY: Duration = Duration::from_millis(200);
 /// How long the log may be unreadable while Redis otherwise works, before that is reported.
 const REPORT_AFTER: Duration = Duration::from_secs(3);
+/// For how long before a rollback shows, at most, the new master may have been taking writes.
+const TAKEOVER: Duration = Duration::from_secs(5);
+/// The most entries that are read again after a rollback.
+const MOST_REREAD: u64 = 10_000;
 
 pub(super) enum Heard {
     /// `from` is the sender's [`Fleet::member`].
@@ -27,8 +31,8 @@ pub(super) enum Heard {
     Overrides(Vec<FleetOverride>),
     /// Some notices are lost for good.
     Gap,
-    /// All notices up to this one have been passed on.
-    Reached(Position),
+    /// All notices up to this one, which was written by this time, have been passed on.
+    Reached(Position, u64),
 }
 
 /// An entry's id: when its stream was made, and its count within it.
@@ -101,7 +105,7 @@ impl Fleet {
     /// The other processes' notices that this one has yet to apply. `None` if it cannot tell.
     pub(super) async fn unheard(&self, deadline: &Deadline) -> Result<Option<Vec<Notice>>, Fault> {
         const MOST: usize = 1000;
-        let Some((epoch, count)) = *self.applied.lock() else {
+        let Some(((epoch, count), written_by)) = *self.applied.lock() else {
             return Ok(None);
         };
         let (key, applied) = (self.names.log(), format!("{epoch}-{count}"));
@@ -109,7 +113,10 @@ impl Fleet {
         let reply = self.router.send(Lane::Commit, &key, read, deadline);
         let mut entries: Entries = parse(reply.await?.value)?;
         // Counts have no gaps within a stream, so nothing is missing if the last one read is there.
-        if entries.pop().is_none_or(|(id, _)| id != applied) {
+        // After a rollback, a later entry may have its count.
+        let is_last_read =
+            |(id, fields): (String, Fields)| id == applied && written_at(&fields) <= written_by;
+        if !entries.pop().is_some_and(is_last_read) {
             return Ok(None);
         }
         let notices: Option<Vec<_>> = entries
@@ -131,7 +138,7 @@ pub(super) struct Follower<'a> {
     read: Option<Position>,
     /// That entry was written no later than this, by Redis's clock.
     read_by: u64,
-    /// Entries from before this time are older than this process.
+    /// Entries from before this time are older than this process, or were read before a rollback.
     irrelevant_before: u64,
     /// When the log was last read. An outage of all Redis resets it, since that is reported elsewhere.
     failing_since: Instant,
@@ -160,7 +167,7 @@ impl<'a> Follower<'a> {
     pub(super) async fn skip_history(&mut self) -> Result<(), Fault> {
         let (last, now) = self.fleet.head().await?;
         (self.read, self.read_by) = (Some(last), now);
-        *self.fleet.applied.lock() = self.read;
+        *self.fleet.applied.lock() = Some((last, now));
         Ok(())
     }
 
@@ -242,7 +249,7 @@ impl<'a> Follower<'a> {
                 self.take(position(&id)?, fields).await;
             }
             if let Some(read) = self.read {
-                self.tell(Heard::Reached(read)).await;
+                self.tell(Heard::Reached(read, self.read_by)).await;
             }
             self.failing_since = Instant::now();
             if self.fleet.log_fault.lock().take().is_some() {
@@ -267,8 +274,7 @@ impl<'a> Follower<'a> {
         if let Some(at) = entries.first().map(|(_, fields)| written_at(fields))
             && at > self.read_by
         {
-            self.read_by = at;
-            self.report_gap().await;
+            self.follow_rollback((epoch, count), at).await;
         }
         Ok(())
     }
@@ -282,10 +288,7 @@ impl<'a> Follower<'a> {
             Some(read) if read.0 == epoch && read.1 <= count => {}
             // A new stream. Reading its first entry reports the gap.
             Some(read) if read.0 != epoch => self.read = Some((epoch, 0)),
-            Some(_) => {
-                (self.read, self.read_by) = (Some((epoch, count)), now);
-                self.report_gap().await;
-            }
+            Some(_) => self.follow_rollback((epoch, count), now).await,
             None => {
                 let age = self.started.elapsed() + timing.clock_error;
                 self.irrelevant_before = now.saturating_sub(millis(age) + 1);
@@ -314,6 +317,17 @@ impl<'a> Follower<'a> {
             Some((notice, from)) => self.tell(Heard::Notice { notice, from }).await,
             None => {}
         }
+    }
+
+    /// Goes back from an entry that was written by this time, since the new master's notices have taken
+    /// counts that this process had already read on the old one.
+    async fn follow_rollback(&mut self, (epoch, count): Position, written_by: u64) {
+        // The two masters' clocks may differ.
+        let since = self.read_by.min(written_by);
+        self.irrelevant_before = since.saturating_sub(millis(TAKEOVER));
+        self.read = Some((epoch, count.saturating_sub(MOST_REREAD).max(1)));
+        self.read_by = written_by;
+        self.report_gap().await;
     }
 
     async fn report_gap(&mut self) {

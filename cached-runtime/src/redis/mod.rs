@@ -56,8 +56,8 @@ struct Fleet {
     identity: Mutex<Identity>,
     /// Why the log cannot be read, so that others' invalidations do not arrive.
     log_fault: Mutex<Option<Fault>>,
-    /// The last entry of the log that this process has acted on.
-    applied: Mutex<Option<Position>>,
+    /// The last entry of the log that this process has acted on, and by when it was written.
+    applied: Mutex<Option<(Position, u64)>>,
     /// How many gaps it has found in the log.
     gaps: AtomicU64,
     /// The server has refused a script with several keys.
@@ -101,7 +101,9 @@ impl Fleet {
                         fleet.gaps.fetch_add(1, Release);
                     }
                     match heard {
-                        Heard::Reached(position) => *fleet.applied.lock() = Some(position),
+                        Heard::Reached(position, time) => {
+                            *fleet.applied.lock() = Some((position, time))
+                        }
                         heard => survive(|| on_heard(&fleet, heard)),
                     }
                 }

@@ -108,7 +108,7 @@ impl Fleet {
                 Err(_) => tokio::time::sleep(10 * POLL).await,
             }
         };
-        while !(self.applied.lock()).is_some_and(|at| at.0 == epoch && at.1 >= count) {
+        while !(self.applied.lock()).is_some_and(|(at, _)| at.0 == epoch && at.1 >= count) {
             tokio::time::sleep(POLL).await;
         }
     }
