@@ -232,6 +232,9 @@ fn has_waited_in_vain(
     waiter != first.began.process && losses >= 2
 }
 
+/// How far back a process reads after a failover, with the time between its last read and the fault.
+const REREAD: u64 = 6_000_000;
+
 /// When a change may take effect: in Redis, or in the process `listener`.
 fn reach(index: &Index<'_>, change: &Deed, listener: Option<Pid>) -> Span {
     let author = change.began.process;
@@ -242,6 +245,13 @@ fn reach(index: &Index<'_>, change: &Deed, listener: Option<Pid>) -> Span {
         // The replay comes with the next probe.
         _ => index.in_touch_by(author, change.end + PROBE),
     };
-    let heard = listener.map_or(stored, |listener| index.in_touch_by(listener, stored));
-    Span(change.began.at, heard)
+    let Some(listener) = listener else {
+        return Span(change.began.at, stored);
+    };
+    // After a failover, a process reads the log's last seconds again.
+    let failovers = index
+        .faults_during(Span(change.began.at, stored + REREAD))
+        .filter(|fault| matches!(fault.kind, FaultKind::Failover | FaultKind::KillMaster));
+    let last_read = failovers.map(|fault| fault.span.1).fold(stored, Time::max);
+    Span(change.began.at, index.in_touch_by(listener, last_read))
 }
