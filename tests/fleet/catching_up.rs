@@ -139,30 +139,11 @@ fn broadcasts_go_on_after_a_flush() {
     }
 }
 
-#[test]
-fn after_a_rollback_a_process_reads_the_notices_that_took_numbers_which_it_had_read() {
+/// Rolls the log back while a member that holds "k" is cut off, and then changes the origin and
+/// invalidates `first`. The member must come to serve the new value.
+fn serves_the_new_value_after_a_rollback(gap_window_ms: u64, first: &str) {
     let mut fleet = Fleet::of(local_product);
-    fleet.setup.gap_window = Some(ms(80_000_000));
-    let (member, proxy) = fleet.proxied();
-    let [before] = fleet.members();
-    fleet.redis.run(&["SAVE"]);
-    member.hear_from(&before);
-    assert_eq!(member.get("k"), "v1");
-    proxy.cut();
-    fleet.redis.restart_from_snapshot();
-
-    let [after] = fleet.members();
-    fleet.origin.set("v2");
-    after.invalidate("k").unwrap();
-    after.invalidate("another").unwrap();
-    proxy.heal();
-    member.comes_to_serve("k", "v2");
-}
-
-#[test]
-fn a_process_notices_a_log_that_was_rolled_back_and_has_grown_again() {
-    let mut fleet = Fleet::of(local_product);
-    fleet.setup.gap_window = Some(ms(200));
+    fleet.setup.gap_window = Some(ms(gap_window_ms));
     let (member, proxy) = fleet.proxied();
     let [before] = fleet.members();
     fleet.redis.run(&["SAVE"]);
@@ -174,8 +155,18 @@ fn a_process_notices_a_log_that_was_rolled_back_and_has_grown_again() {
     // This takes the number of an entry that the member has already read.
     let [after] = fleet.members();
     fleet.origin.set("v2");
-    after.invalidate("one").unwrap();
+    after.invalidate(first).unwrap();
     after.invalidate("another").unwrap();
     proxy.heal();
     member.comes_to_serve("k", "v2");
+}
+
+#[test]
+fn after_a_rollback_a_process_reads_the_notices_that_took_numbers_which_it_had_read() {
+    serves_the_new_value_after_a_rollback(80_000_000, "k");
+}
+
+#[test]
+fn a_process_notices_a_log_that_was_rolled_back_and_has_grown_again() {
+    serves_the_new_value_after_a_rollback(200, "one");
 }
