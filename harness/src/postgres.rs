@@ -59,7 +59,8 @@ impl Postgres {
 
     /// Makes a standby a primary, and returns once it takes writes.
     pub fn promote(&self) {
-        assert_eq!(self.sql("SELECT pg_promote()"), "t");
+        // `SELECT pg_promote()` holds a snapshot, which can block the recovery that it waits for.
+        output(self.instance.command("pg_ctl").args(["promote", "--wait"]));
     }
 
     /// Starts a server that offers TLS, and checks a client's certificate if `pg_hba.conf` says so.

@@ -128,13 +128,7 @@ impl Process {
     pub fn send_line(&self, line: &str) {
         let mut input = self.input.lock().unwrap();
         let input = input.as_mut().expect("its standard input is not open");
-        let _ = input.write_all(
-            format!(
-                "{line}
-"
-            )
-            .as_bytes(),
-        );
+        let _ = input.write_all(format!("{line}\n").as_bytes());
     }
 
     /// Closes its standard input.
