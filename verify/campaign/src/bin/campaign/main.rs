@@ -163,4 +163,8 @@ fn summarise(report: &Report) {
         let violations = report.violations.iter().filter(|found| found.rule == *rule);
         println!("{:<28}{judged:>9}{:>11}", rule.name(), violations.count());
     }
+    // Once more, since a log's end is often all that is kept of it.
+    for found in report.violations.iter().take(5) {
+        println!("{}: {}", found.rule.name(), found.text);
+    }
 }
