@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use harness::{Direction, Proxy, wait_within};
+use harness::{Deployment, Direction, Proxy, Redis, wait_within};
 
 use crate::support::*;
 
@@ -169,4 +169,30 @@ fn after_a_rollback_a_process_reads_the_notices_that_took_numbers_which_it_had_r
 #[test]
 fn a_process_notices_a_log_that_was_rolled_back_and_has_grown_again() {
     serves_the_new_value_after_a_rollback(200, "one");
+}
+
+#[test]
+fn a_process_hears_what_the_new_master_logged_while_the_old_one_still_took_writes() {
+    let mut fleet = Fleet::of(local_product);
+    fleet.setup.gap_window = Some(ms(80_000_000));
+    let (member, proxy) = fleet.proxied();
+    assert_eq!(member.get("k"), "v1");
+    let successor = Redis::start();
+    let (port, log) = (successor.port().to_string(), "stampede:v1:#log");
+    let copy = ["MIGRATE", "127.0.0.1", &port, log, "0", "5000", "COPY"];
+    fleet.redis.run(&copy);
+
+    // Each master gives the same number to a notice of its own, and the old one does so later.
+    let on_new = fleet.member_with(Setup {
+        url: Some(successor.url()),
+        ..fleet.setup.clone()
+    });
+    fleet.origin.set("v2");
+    on_new.invalidate("k").unwrap();
+    let [on_old] = fleet.members();
+    member.hear_from(&on_old);
+
+    proxy.forward_to(successor.port());
+    proxy.reset();
+    member.comes_to_serve("k", "v2");
 }

@@ -31,7 +31,7 @@ pub(super) enum Heard {
     Overrides(Vec<FleetOverride>),
     /// Some notices are lost for good.
     Gap,
-    /// All notices up to this one, which was written by this time, have been passed on.
+    /// All notices up to this one, which was written at this time, have been passed on.
     Reached(Position, u64),
 }
 
@@ -57,6 +57,11 @@ fn written_at(fields: &Fields) -> u64 {
         .unwrap_or(u64::MAX)
 }
 
+fn read_entry(log: &str, (epoch, count): Position) -> Request {
+    let id = format!("{epoch}-{count}");
+    Request::new(("XREVRANGE", log, &id, &id))
+}
+
 /// An entry's notice and its sender. `None` for the start of a stream, or a later release's entry.
 fn notice_in(mut fields: Fields) -> Option<(Notice, String)> {
     let mut field = |name: &str| fields.remove(name).unwrap_or_default();
@@ -65,12 +70,12 @@ fn notice_in(mut fields: Fields) -> Option<(Notice, String)> {
 }
 
 impl Fleet {
-    /// The log's last entry, and the time by Redis's clock.
-    pub(super) async fn head(&self) -> Result<(Position, u64), Fault> {
+    /// The log's last entry. It makes the log if there is none.
+    pub(super) async fn head(&self) -> Result<Position, Fault> {
         let (key, deadline) = (self.names.log(), self.router.deadline());
         let head = (self.router).run(Lane::Upkeep, &scripts::LOG, &key, None::<u8>, &deadline);
-        let (last, now): (String, u64) = head.await?;
-        Ok((position(&last)?, now))
+        let (last, _): (String, u64) = head.await?;
+        position(&last)
     }
 
     /// The last notices and their times, oldest first: a page, and more while they are within `lag`.
@@ -105,7 +110,7 @@ impl Fleet {
     /// The other processes' notices that this one has yet to apply. `None` if it cannot tell.
     pub(super) async fn unheard(&self, deadline: &Deadline) -> Result<Option<Vec<Notice>>, Fault> {
         const MOST: usize = 1000;
-        let Some(((epoch, count), written_by)) = *self.applied.lock() else {
+        let Some(((epoch, count), at)) = *self.applied.lock() else {
             return Ok(None);
         };
         let (key, applied) = (self.names.log(), format!("{epoch}-{count}"));
@@ -113,9 +118,9 @@ impl Fleet {
         let reply = self.router.send(Lane::Commit, &key, read, deadline);
         let mut entries: Entries = parse(reply.await?.value)?;
         // Counts have no gaps within a stream, so nothing is missing if the last one read is there.
-        // After a rollback, a later entry may have its count.
+        // After a rollback, another entry may have its count.
         let is_last_read =
-            |(id, fields): (String, Fields)| id == applied && written_at(&fields) <= written_by;
+            |(id, fields): (String, Fields)| id == applied && written_at(&fields) == at;
         if !entries.pop().is_some_and(is_last_read) {
             return Ok(None);
         }
@@ -136,8 +141,8 @@ pub(super) struct Follower<'a> {
     started: Instant,
     /// The last entry that was read.
     read: Option<Position>,
-    /// That entry was written no later than this, by Redis's clock.
-    read_by: u64,
+    /// When that entry was written, by Redis's clock. `None` from a jump until the next entry is read.
+    read_at: Option<u64>,
     /// Entries from before this time are older than this process, or were read before a rollback.
     irrelevant_before: u64,
     /// When the log was last read. An outage of all Redis resets it, since that is reported elsewhere.
@@ -155,7 +160,7 @@ impl<'a> Follower<'a> {
             tell,
             started,
             read: None,
-            read_by: 0,
+            read_at: None,
             irrelevant_before: 0,
             failing_since: started,
             overrides_are_due: true,
@@ -165,9 +170,13 @@ impl<'a> Follower<'a> {
 
     /// Starts at the present end. Only for a process that has cached nothing yet.
     pub(super) async fn skip_history(&mut self) -> Result<(), Fault> {
-        let (last, now) = self.fleet.head().await?;
-        (self.read, self.read_by) = (Some(last), now);
-        *self.fleet.applied.lock() = Some((last, now));
+        let (fleet, key) = (self.fleet, self.fleet.names.log());
+        let (head, deadline) = (fleet.head().await?, fleet.router.deadline());
+        let reply = (fleet.router).send(Lane::Upkeep, &key, read_entry(&key, head), &deadline);
+        let entries: Entries = parse(reply.await?.value)?;
+        let at = written_at(&entries.first().ok_or_else(Fault::unexpected)?.1);
+        (self.read, self.read_at) = (Some(head), Some(at));
+        *fleet.applied.lock() = Some((head, at));
         Ok(())
     }
 
@@ -225,8 +234,11 @@ impl<'a> Follower<'a> {
         if std::mem::replace(&mut self.has_connected, true) {
             self.fleet.renew_identity();
         }
+        // In this order, or a log that is too short for the one check could grow past the other.
+        self.check_head(&connection).await?;
         self.check_last_read(&connection).await?;
-        let mut next_check = Instant::now();
+        self.read_overrides().await;
+        let mut next_check = Instant::now() + BLOCK;
         while self.server()? == server {
             if Instant::now() >= next_check {
                 self.check_head(&connection).await?;
@@ -248,8 +260,8 @@ impl<'a> Follower<'a> {
             for (id, fields) in page.into_iter().flatten().flat_map(|(_, entries)| entries) {
                 self.take(position(&id)?, fields).await;
             }
-            if let Some(read) = self.read {
-                self.tell(Heard::Reached(read, self.read_by)).await;
+            if let (Some(read), Some(at)) = (self.read, self.read_at) {
+                self.tell(Heard::Reached(read, at)).await;
             }
             self.failing_since = Instant::now();
             if self.fleet.log_fault.lock().take().is_some() {
@@ -259,22 +271,17 @@ impl<'a> Follower<'a> {
         Ok(())
     }
 
-    /// Notices if a replica that was behind has taken over and has since used our count again.
+    /// Notices if a new master has given our count to another entry than the one that we have read.
     async fn check_last_read(&mut self, connection: &Connection) -> Result<(), Fault> {
-        let Some((epoch, count)) = self.read else {
+        let (Some(read), Some(ours)) = (self.read, self.read_at) else {
             return Ok(());
         };
-        let id = format!("{epoch}-{count}");
-        let read = Request::new(("XREVRANGE", self.fleet.names.log(), &id, &id));
-        let entries: Entries = match connection.ask(read).await {
-            // The check of the head replaces a damaged key.
-            Err(Fault::Refused(reply)) if reply.starts_with("WRONGTYPE") => return Ok(()),
-            reply => reply?,
-        };
-        if let Some(at) = entries.first().map(|(_, fields)| written_at(fields))
-            && at > self.read_by
+        let entry = read_entry(&self.fleet.names.log(), read);
+        let entries: Entries = connection.ask(entry).await?;
+        if let Some(theirs) = entries.first().map(|(_, fields)| written_at(fields))
+            && theirs != ours
         {
-            self.follow_rollback((epoch, count), at).await;
+            self.follow_rollback(read, theirs).await;
         }
         Ok(())
     }
@@ -287,7 +294,7 @@ impl<'a> Follower<'a> {
         match self.read {
             Some(read) if read.0 == epoch && read.1 <= count => {}
             // A new stream. Reading its first entry reports the gap.
-            Some(read) if read.0 != epoch => self.read = Some((epoch, 0)),
+            Some(read) if read.0 != epoch => (self.read, self.read_at) = (Some((epoch, 0)), None),
             Some(_) => self.follow_rollback((epoch, count), now).await,
             None => {
                 let age = self.started.elapsed() + timing.clock_error;
@@ -300,8 +307,7 @@ impl<'a> Follower<'a> {
 
     async fn take(&mut self, (epoch, count): Position, fields: Fields) {
         let follows = self.read.replace((epoch, count)) == Some((epoch, count.wrapping_sub(1)));
-        self.read_by = written_at(&fields);
-        if self.read_by < self.irrelevant_before {
+        if *self.read_at.insert(written_at(&fields)) < self.irrelevant_before {
             return;
         }
         self.irrelevant_before = 0;
@@ -323,10 +329,12 @@ impl<'a> Follower<'a> {
     /// counts that this process had already read on the old one.
     async fn follow_rollback(&mut self, (epoch, count): Position, written_by: u64) {
         // The two masters' clocks may differ.
-        let since = self.read_by.min(written_by);
+        let since = self
+            .read_at
+            .take()
+            .map_or(written_by, |at| at.min(written_by));
         self.irrelevant_before = since.saturating_sub(millis(TAKEOVER));
-        self.read = Some((epoch, count.saturating_sub(MOST_REREAD).max(1)));
-        self.read_by = written_by;
+        self.read = Some((epoch, count.saturating_sub(MOST_REREAD)));
         self.report_gap().await;
     }
 

@@ -56,7 +56,7 @@ struct Fleet {
     identity: Mutex<Identity>,
     /// Why the log cannot be read, so that others' invalidations do not arrive.
     log_fault: Mutex<Option<Fault>>,
-    /// The last entry of the log that this process has acted on, and by when it was written.
+    /// The last entry of the log that this process has acted on, and when it was written.
     applied: Mutex<Option<(Position, u64)>>,
     /// How many gaps it has found in the log.
     gaps: AtomicU64,

@@ -104,7 +104,7 @@ impl Fleet {
         // Redis may have closed the connections meanwhile, and they are being opened again.
         let (epoch, count) = loop {
             match self.head().await {
-                Ok((head, _)) => break head,
+                Ok(head) => break head,
                 Err(_) => tokio::time::sleep(10 * POLL).await,
             }
         };
