@@ -87,7 +87,8 @@ impl Cursor {
                 }
             }
         } else if has_gone_back {
-            self.own = Some(shared.clone());
+            // Redis may hold values that lack the writes in between, so they wait for no leader.
+            (self.own, self.has_gap) = (Some(shared.clone()), true);
         }
         self.shared = Some(shared);
     }

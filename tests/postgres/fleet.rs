@@ -1,6 +1,8 @@
 //! Several processes that share a Redis.
 
-use harness::{Cluster, Deployment, Direction, Proxy, Redis, wait_until};
+use std::time::Duration;
+
+use harness::{Cluster, Deployment, Direction, Proxy, Redis, wait_until, wait_within};
 
 use crate::support::{App, Db, PRODUCTS, ROWS, config, server, url_at};
 
@@ -163,4 +165,27 @@ fn what_redis_undoes_by_going_back_is_invalidated_again() {
     wait_until("the old value has gone again", || {
         App::with(config().redis(redis.url())).keep(&ROWS) == ROWS[..1]
     });
+}
+
+#[test]
+fn a_process_that_started_without_redis_makes_up_for_it_and_waits_for_no_leader() {
+    let (db, redis) = (Db::with(PRODUCTS), Redis::start());
+    App::in_fleet(&redis.url(), &db.url).keep(&ROWS);
+    db.sql(DELETE_1);
+    let proxy = Proxy::start(redis.port());
+    proxy.cut();
+    let app = App::in_fleet(&redis.url_through(&proxy), &db.url);
+    // The process that has ended keeps its lease for the rest of the test.
+    let (now, _): (u64, u64) = redis.query(&["TIME"]);
+    let (key, ends) = (&redis.keys("*#feed:*")[0], (now + 55) * 1000);
+    redis.run(&["HSET", key, "ends", &ends.to_string()]);
+    let before = notices(&redis);
+    proxy.heal();
+    wait_until("Redis is back", || app.health().redis == Some(true));
+    // Otherwise it would read only once the leader is overdue, after 3 s.
+    wait_within(Duration::from_secs(2), "it tells the fleet", || {
+        notices(&redis) > before
+    });
+    app.catch_up();
+    assert_eq!(app.keep(&ROWS), ROWS[..1]);
 }
