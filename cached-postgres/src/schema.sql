@@ -62,7 +62,9 @@ IF installed < 1 THEN
     -- use their ids again, and both empty an unlogged table. A restored dump has another origin.
     CREATE UNLOGGED TABLE stampede.epoch (
         origin text PRIMARY KEY,
-        id uuid NOT NULL DEFAULT gen_random_uuid()
+        id uuid NOT NULL DEFAULT gen_random_uuid(),
+        -- The prepared transactions that are older than it. Their rows in the outbox are lost.
+        prepared text[] NOT NULL DEFAULT '{}'
     );
 END IF;
 
@@ -137,7 +139,8 @@ END $$;
 -- fires no trigger: DETACH, ATTACH, DROP, a rewrite, or triggers that were disabled for a while.
 CREATE OR REPLACE FUNCTION stampede.inspect(
     w stampede.watched,
-    OUT shape text, OUT other_columns text[], OUT problem text, OUT misses_writes boolean
+    OUT shape text, OUT other_columns text[], OUT problem text, OUT misses_writes boolean,
+    OUT misses_replication boolean
 ) LANGUAGE plpgsql STABLE AS $$
 DECLARE
     root oid := (
@@ -162,7 +165,12 @@ BEGIN
         AND CASE WHEN attname = ANY (w.columns) THEN stampede.refusal(root, attname) IS NOT NULL ELSE true END
     );
     -- A row trigger has bit 1 in its type. On a plain table it is enabled only for replication.
-    misses_writes := w.triggers <> (
+    -- ENABLE TRIGGER ALL takes that mode away, and that of the TRUNCATE trigger, which has bit 32.
+    misses_replication := EXISTS (
+        SELECT FROM pg_trigger WHERE tgrelid = ANY (family) AND tgfoid = recorder AND tgtype & 33 <> 0 AND tgenabled = 'O'
+    );
+    misses_writes := misses_replication AND EXISTS (SELECT FROM pg_subscription_rel WHERE srrelid = ANY (family))
+    OR w.triggers <> (
         SELECT count(*) FROM pg_trigger WHERE tgrelid = root AND tgfoid = recorder
         AND (tgenabled IN ('O', 'A') OR tgenabled = 'R' AND tgtype & 1 = 1)
     ) OR EXISTS (SELECT FROM pg_inherits WHERE root IN (inhrelid, inhparent)) AND EXISTS (
@@ -190,7 +198,7 @@ DECLARE
     t record;
 BEGIN
     FOR t IN
-        SELECT w.relation, now.*, now.shape IS DISTINCT FROM w.shape AS is_new
+        SELECT w.relation, now.*, (now.shape, now.problem) IS DISTINCT FROM (w.shape, w.problem) AS is_new
         FROM stampede.watched w, stampede.inspect(w) now WHERE w.is_active
     LOOP
         IF t.is_new OR t.misses_writes THEN
@@ -223,7 +231,8 @@ BEGIN
     END IF;
 END $$;
 
--- Starts to watch a table, or replaces its list of columns. Its caller must own the table.
+-- Starts to watch a table, or replaces its list of columns. Its caller needs the rights of the
+-- table's owner and of this schema's.
 CREATE OR REPLACE FUNCTION stampede.watch(target regclass, VARIADIC columns text[] DEFAULT '{}') RETURNS void
 -- Every write waits behind a CREATE TRIGGER that waits for its lock.
 LANGUAGE plpgsql SET lock_timeout = '2s' SET client_min_messages = warning AS $$
@@ -232,10 +241,14 @@ DECLARE
     recorder text;
     step record;
     is_plain boolean;
+    installer regrole := (
+        SELECT relowner FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+        WHERE nspname = 'stampede' AND relname = 'outbox'
+    );
     -- The text of an array of one row's changes, for each name that the row goes by.
     lists text[];
 BEGIN
-    SELECT format('%I.%I', nspname, relname) AS relation, nspname, relname, relkind, relpersistence INTO STRICT t
+    SELECT format('%I.%I', nspname, relname) AS relation, nspname, relname, relkind, relpersistence, relowner INTO STRICT t
     FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace WHERE c.oid = target;
     IF t.relkind NOT IN ('r', 'p') OR t.relpersistence = 't' OR t.nspname = 'stampede' THEN
         RAISE '% cannot be watched: it is not a permanent table of yours', t.relation
@@ -249,13 +262,15 @@ BEGIN
     IF EXISTS (
         SELECT FROM stampede.watched w, stampede.inspect(w) now
         WHERE w.relation = t.relation AND w.is_active AND w.columns = watch.columns AND now.problem IS NULL
+        AND NOT now.misses_replication
     ) THEN
         RETURN;
     END IF;
-    EXECUTE format('LOCK TABLE %s IN SHARE ROW EXCLUSIVE MODE', t.relation);
-
     -- Each table gets a function of its own, since plans of dynamic SQL are not kept.
     recorder := stampede.recorder(t.relation);
+    -- Dropping triggers needs the stronger lock. Taken later, it could deadlock with a writer.
+    EXECUTE format('LOCK TABLE %s IN %s EXCLUSIVE MODE', t.relation,
+        CASE WHEN to_regproc('stampede.' || recorder) IS NULL THEN 'SHARE ROW' ELSE 'ACCESS' END);
     lists := ARRAY(
         SELECT format('ARRAY[%s]', coalesce(
             string_agg(format('concat(%L, %s.%I)', name || chr(31), alias, name), ', ') FILTER (WHERE name IS NOT NULL),
@@ -302,6 +317,12 @@ BEGIN
     RETURN NULL;
 END
 $body$, t.relation, lists[1], lists[2], lists[3], 2000 * greatest(cardinality(columns), 1)));
+    -- It runs as its owner, and the caller may be a person or a role that is soon gone.
+    IF pg_has_role(installer, 'USAGE') THEN
+        EXECUTE format('ALTER FUNCTION stampede.%I OWNER TO %s', recorder, installer);
+    END IF;
+    -- Without this, the table's owner might be unable to add a partition.
+    EXECUTE format('GRANT EXECUTE ON FUNCTION stampede.%I TO %s', recorder, t.relowner::regrole);
 
     -- Statement triggers are the cheaper, but a write through a parent or to a partition skips them,
     -- and so does logical replication.
@@ -340,6 +361,9 @@ $body$, t.relation, lists[1], lists[2], lists[3], 2000 * greatest(cardinality(co
 EXCEPTION WHEN lock_not_available THEN
     RAISE '% cannot be watched now: another transaction has held a lock on it for 2 s', t.relation
     USING ERRCODE = 'lock_not_available', HINT = 'Try again when that transaction has ended.';
+WHEN insufficient_privilege THEN
+    RAISE '% cannot be watched: %', target, SQLERRM USING ERRCODE = 'insufficient_privilege',
+    HINT = 'Call it as a role that owns both the table and the schema stampede, or is a member of their owners.';
 END $$;
 
 -- Stops watching a table, which may have been dropped or renamed. It does nothing for any other.
@@ -380,14 +404,21 @@ END $$;
 
 CREATE OR REPLACE FUNCTION stampede.upkeep() RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    in_doubt text[] := ARRAY(SELECT transaction FROM pg_prepared_xacts WHERE database = current_database());
 BEGIN
     IF stampede.current_epoch() IS NULL THEN
-        INSERT INTO stampede.epoch VALUES (stampede.origin()) ON CONFLICT DO NOTHING;
+        INSERT INTO stampede.epoch (origin, prepared) VALUES (stampede.origin(), in_doubt) ON CONFLICT DO NOTHING;
         IF FOUND THEN
             DELETE FROM stampede.epoch WHERE origin <> stampede.origin();
             -- A dump brings rows with another server's transaction ids.
             DELETE FROM stampede.outbox WHERE xid >= pg_snapshot_xmax(pg_current_snapshot());
         END IF;
+    END IF;
+    UPDATE stampede.epoch SET prepared = ARRAY(SELECT unnest(prepared) INTERSECT SELECT unnest(in_doubt))
+    WHERE NOT prepared <@ in_doubt;
+    IF FOUND THEN
+        INSERT INTO stampede.outbox (relation) SELECT relation FROM stampede.watched WHERE is_active;
     END IF;
     PERFORM stampede.record_shapes();
     PERFORM stampede.prune('1 minute');

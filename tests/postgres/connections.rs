@@ -44,6 +44,10 @@ fn a_bad_url_is_refused_without_its_password() {
             "check its path",
         ),
         (
+            "postgres://app@HOST/db?sslmode=require&sslrootcert=system",
+            "verify-full",
+        ),
+        (
             "postgres://app@HOST/db?sslkey=hunter2",
             "both `sslcert` and `sslkey`",
         ),
@@ -89,6 +93,30 @@ fn plain_roles_can_install_write_and_follow() {
 }
 
 #[test]
+fn writes_need_no_rights_of_the_role_that_called_watch() {
+    let server = Postgres::start();
+    server.sql(
+        "CREATE ROLE owner; CREATE ROLE person IN ROLE owner; CREATE ROLE app;
+         ALTER DATABASE postgres OWNER TO owner; GRANT CREATE ON SCHEMA public TO app;
+         ALTER DEFAULT PRIVILEGES REVOKE EXECUTE ON FUNCTIONS FROM PUBLIC",
+    );
+    let db = Db::at(&server.url());
+    db.sql("SET ROLE owner");
+    db.sql(SCHEMA);
+    db.sql(
+        "GRANT USAGE ON SCHEMA stampede TO app; CREATE TABLE t (id int); GRANT INSERT ON t TO app;
+         SET ROLE person; SELECT stampede.watch('t'); RESET ROLE; REVOKE owner FROM person;
+         SET ROLE app; INSERT INTO t VALUES (1); CREATE TABLE parts (id int) PARTITION BY LIST (id)",
+    );
+    let error = db.try_sql("SELECT stampede.watch('parts')").unwrap_err();
+    assert!(error.contains("both the table and the schema"), "{error}");
+    db.sql(
+        "RESET ROLE; SELECT stampede.watch('parts');
+         SET ROLE app; CREATE TABLE part PARTITION OF parts DEFAULT; INSERT INTO parts VALUES (1)",
+    );
+}
+
+#[test]
 fn tls_is_used_and_checked_as_the_url_says() {
     let certificates = Certificates::generate();
     let server = Postgres::start_with_tls(&certificates);
@@ -128,6 +156,7 @@ fn tls_is_used_and_checked_as_the_url_says() {
     refused(&url("sslmode=disable"), "`sslmode`");
     for query in [
         "sslmode=verify-full",
+        "sslrootcert=system",
         &format!("sslmode=verify-full&{misnamed}"),
         &format!("sslmode=verify-ca&sslrootcert={other}"),
         &format!("sslmode=require&sslrootcert={other}"),

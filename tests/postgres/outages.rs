@@ -71,6 +71,22 @@ fn a_restart_costs_nothing_and_a_crash_every_watched_table() {
 }
 
 #[test]
+fn a_prepared_transaction_that_outlives_a_crash_is_followed() {
+    let server = server();
+    server.sql("ALTER SYSTEM SET max_prepared_transactions = 1");
+    server.restart();
+    server.sql(&format!("BEGIN; {DELETE_1}; PREPARE TRANSACTION 'late'"));
+    server.crash();
+    server.restart();
+    let app = App::on(&server.url());
+    assert_eq!(
+        app.lost_to(&ROWS, || server.sql("COMMIT PREPARED 'late'")),
+        ROWS
+    );
+    assert!(app.lost_to(&ROWS, || ()).is_empty());
+}
+
+#[test]
 fn a_failover_that_loses_commits_invalidates_every_watched_table() {
     let primary = server();
     let proxy = Proxy::start(primary.port());

@@ -77,6 +77,36 @@ fn watch_gives_up_rather_than_hold_up_writers() {
 }
 
 #[test]
+fn watching_other_columns_does_not_deadlock_with_a_transaction_that_reads_and_then_writes() {
+    let db = Db::with(PRODUCTS);
+    let (writer, observer) = (Db::at(&db.url), Db::at(&db.url));
+    writer.sql("BEGIN; TABLE products");
+    thread::scope(|scope| {
+        scope.spawn(|| db.sql("SELECT stampede.watch('products', 'id')"));
+        let waits =
+            "SELECT count(*) FROM pg_locks WHERE relation = 'products'::regclass AND NOT granted";
+        harness::wait_until("watch waits", || observer.sql(waits) == "1");
+        writer.sql(&format!("{DELETE_1}; COMMIT"));
+    });
+}
+
+#[test]
+fn after_enable_trigger_all_a_subscriber_is_reported_and_watch_mends_it() {
+    let db = Db::with(PRODUCTS);
+    let app = App::on(&db.url);
+    db.sql("ALTER TABLE products DISABLE TRIGGER ALL; ALTER TABLE products ENABLE TRIGGER ALL");
+    app.catch_up();
+    assert_eq!(app.cause(), "");
+    // What a subscription adds to the catalogue.
+    db.sql("INSERT INTO pg_subscription_rel VALUES (1, 'products'::regclass, 'r')");
+    app.catch_up();
+    assert!(app.cause().contains("triggers of the watched table"));
+    db.sql("DELETE FROM pg_subscription_rel; SELECT stampede.watch('products', 'id', 'shelf')");
+    let replicated = format!("SET session_replication_role = replica; {DELETE_1}");
+    assert_eq!(app.lost_to(&ROWS, || db.sql(&replicated)), ROWS[..1]);
+}
+
+#[test]
 fn no_later_change_to_a_table_fails_a_write_or_hides_one() {
     for (change, cause) in [
         (
