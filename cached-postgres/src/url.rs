@@ -30,9 +30,8 @@ const VARIABLES: [(&str, &str); 10] = [
     ("sslkey", "PGSSLKEY"),
 ];
 
-const DEFAULTS: [(&str, &str); 4] = [
+const DEFAULTS: [(&str, &str); 3] = [
     ("host", "localhost"),
-    ("sslmode", "prefer"),
     ("application_name", "stampede-feed"),
     ("connect_timeout", "2"),
 ];
@@ -56,15 +55,26 @@ pub(crate) fn parse(url: &str) -> Result<(Config, MakeRustlsConnect), Error> {
         parameters.insert("target_session_attrs".into(), "read-write".into());
     }
 
-    let mode = parameters["sslmode"].to_lowercase();
     let [roots, certificate, key] =
         ["sslrootcert", "sslcert", "sslkey"].map(|name| parameters.remove(name));
-    let (wire, check) = match &*mode {
+    // Anyone can get a certificate from one of the system's authorities, for some other name.
+    let trusts_system = roots.as_deref() == Some("system");
+    let default = if trusts_system {
+        "verify-full"
+    } else {
+        "prefer"
+    };
+    let mode = parameters.get("sslmode").map_or(default, String::as_str);
+    let (wire, check) = match &*mode.to_lowercase() {
+        "verify-full" => ("require", tls::Check::AuthorityAndName),
+        _ if trusts_system => {
+            let fix = "`sslrootcert=system` is safe only with `sslmode=verify-full`; give that";
+            return Err(Error::Config(fix.into()));
+        }
         "disable" => ("disable", tls::Check::Nothing),
         "allow" | "prefer" => ("prefer", tls::Check::Nothing),
         "require" if roots.is_none() => ("require", tls::Check::Nothing),
         "require" | "verify-ca" => ("require", tls::Check::Authority),
-        "verify-full" => ("require", tls::Check::AuthorityAndName),
         _ => return Err(bad("has an unknown `sslmode`")),
     };
     parameters.insert("sslmode".into(), wire.into());
