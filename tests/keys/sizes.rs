@@ -54,6 +54,7 @@ fn counted() -> usize {
 async fn text_bytes_collections_and_whatever_serialises_are_counted() {
     assert_eq!(size!(String: text()), 1);
     assert_eq!(size!(Vec<u8>: Vec::with_capacity(SIZE)), 1);
+    assert_eq!(size!(Option<String>: Some(String::with_capacity(SIZE))), 1);
     assert_eq!(size!(Bytes: text().into()), 1);
     assert_eq!(size!(Arc<str>: text().into()), 1);
     assert_eq!(size!(Box<[Row]>: rows()), 1);

@@ -1,5 +1,7 @@
 //! Arguments that serialise alike, in one process.
 
+use std::collections::HashSet;
+
 use indexmap::IndexMap;
 
 use crate::support::*;
@@ -79,6 +81,13 @@ async fn a_skipped_field_counts_at_any_depth() {
         loads!(IndexMap<Query, u8>: tenants.map(|it| [(it, 0)].into())),
         2
     );
+    let maps = tenants.map(|it| HashMap::from([(0, it)]));
+    assert_eq!(
+        loads!(Option<HashMap<u8, Query>>: maps.clone().map(Some)),
+        2
+    );
+    let lists = maps.map(|map| Arc::new(vec![map]));
+    assert_eq!(loads!(Arc<Vec<HashMap<u8, Query>>>: lists), 2);
     // Its name is shortened to a digest.
     assert_eq!(loads!(Vec<Query>: tenants.map(|it| vec![it; 100])), 2);
 }
@@ -104,7 +113,13 @@ async fn the_order_of_an_index_map_counts_and_that_of_a_hash_map_does_not() {
     assert_eq!(loads!(Sort: sorts.clone()), 2);
     assert_eq!(loads!(Deep: sorts.map(deep)), 2);
 
+    #[derive(Serialize)]
+    struct Ids(#[serde(serialize_with = "as_text")] HashSet<u8>);
+    fn as_text<S: serde::Serializer>(ids: &HashSet<u8>, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_seq(ids.iter().map(u8::to_string))
+    }
     // Each has a random order of its own.
+    assert_eq!(loads!(Ids: (0..20).map(|_| Ids((0..8).collect()))), 1);
     let maps = || (0..20).map(|_| HashMap::from_iter((0..8).map(|n| (n, n))));
     assert_eq!(loads!(HashMap<u8, u8>: maps()), 1);
     assert_eq!(loads!(Flat: maps().map(|rest| Flat { rest })), 1);
@@ -125,6 +140,10 @@ async fn it_counts_in_self_in_key_in_a_secret_and_behind_a_bound() {
     async fn keyed(request: (Query, Db)) -> u32 {
         request.0.tenant
     }
+    #[stampede_cached(ttl = "1h", key = (filters, 0))]
+    async fn filtered(filters: &HashMap<u8, Query>) -> u32 {
+        filters[&0].tenant
+    }
     #[stampede_cached(ttl = "1h", secret(query))]
     async fn hidden(query: Query) -> u32 {
         query.tenant
@@ -137,6 +156,7 @@ async fn it_counts_in_self_in_key_in_a_secret_and_behind_a_bound() {
     for tenant in [1, 2] {
         assert_eq!(query(tenant).method().await, tenant);
         assert_eq!(keyed((query(tenant), db)).await, tenant);
+        assert_eq!(filtered(&[(0, query(tenant))].into()).await, tenant);
         assert_eq!(hidden(query(tenant)).await, tenant);
         assert_eq!(generic(query(tenant)), [query(tenant)]);
     }

@@ -226,3 +226,19 @@ fn the_stale_windows_count_from_the_readers_ttl() {
         assert_eq!(outcome.source == Source::Stale, got == Ok(7));
     }
 }
+
+#[test]
+fn a_new_field_is_noticed_though_another_struct_leaves_out_one_of_that_name() {
+    #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+    struct Order<Line> {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        recalled: Option<String>,
+        lines: Vec<Line>,
+    }
+    fn order<Line>(line: Line) -> Order<Line> {
+        let (recalled, lines) = (None, vec![line]);
+        Order { recalled, lines }
+    }
+    let (price, recalled) = (1, Some("fire".to_owned()));
+    assert_reloads_once(order(OLD), order(Terse { price, recalled }));
+}

@@ -77,6 +77,15 @@ async fn a_cache_asks_how_long_to_keep_an_error() {
     let builder = || Cache::<u32, Option<Tried>, ()>::builder("tried").ttl(Duration::MAX);
     let refusal = builder().build().unwrap_err().to_string();
     assert!(refusal.contains("`Result`") && refusal.contains("`ttl_for`"));
+    fn is_refused<V: Clone + Send + Sync + 'static>() -> bool {
+        let builder = Cache::<u32, V, ()>::builder("other").ttl(Duration::MAX);
+        builder.build().is_err()
+    }
+    #[derive(Clone)]
+    struct Own<T>(T);
+    assert!(is_refused::<HashMap<Own<u8>, Tried>>());
+    assert!(!is_refused::<Vec<Own<Tried>>>());
+    assert!(!is_refused::<std::sync::Arc<dyn Fn() -> Tried + Send + Sync>>());
 
     let _isolation = isolate();
     let ttl_for = |value: &Option<Tried>| match value {

@@ -254,3 +254,24 @@ fn max_value_depth_holds_up_to_1024_and_is_refused_above() {
     });
     assert!(error.contains("`max_value_depth`") && error.contains("1024"));
 }
+
+#[test]
+fn a_type_that_cannot_be_compared_is_not_shared_as_another_variant() {
+    #[derive(Clone, Serialize, Deserialize)]
+    #[serde(untagged)]
+    enum Item {
+        Basic { id: u32 },
+        Full { id: u32, stock: u32 },
+    }
+    #[stampede_cached(ttl = "1h", distributed)]
+    async fn item() -> Item {
+        Item::Full { id: 1, stock: 2 }
+    }
+    let (_redis, writer, reader) = pair();
+    for process in [writer, reader] {
+        assert!(matches!(
+            process.run(async { item().await }),
+            Item::Full { .. }
+        ));
+    }
+}

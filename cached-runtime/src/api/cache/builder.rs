@@ -197,15 +197,27 @@ where
     }
 }
 
-/// Whether a type's name has a `Result` with only the standard library's types before it.
+/// Whether a type's name has a `Result` with only the standard library's containers around it.
 fn holds_result(name: &str) -> bool {
-    name.split_once("core::result::Result<")
-        .is_some_and(|(outer, _)| {
-            let mut paths = outer
-                .split(['<', '[', '(', ' '])
-                .filter_map(|it| it.split_once("::"));
-            paths.all(|(root, _)| matches!(root, "core" | "alloc" | "std"))
-        })
+    // Whether each type whose arguments have begun is such a container.
+    let mut open = Vec::new();
+    for piece in name.split_inclusive(['<', '>']) {
+        let Some(before) = piece.strip_suffix('<') else {
+            // What a function returns is not held.
+            match piece.ends_with("->") {
+                true => open.push(false),
+                false => drop(open.pop()),
+            }
+            continue;
+        };
+        let path = before.rsplit([' ', '[', '(']).next().unwrap_or_default();
+        if path == "core::result::Result" && !open.contains(&false) {
+            return true;
+        }
+        let root = path.split("::").next();
+        open.push(matches!(root, Some("core" | "alloc" | "std")));
+    }
+    false
 }
 
 impl<K, T: 'static, E> CacheBuilder<K, Option<T>, E> {

@@ -27,28 +27,29 @@ macro_rules! sizes {
 
 // Each has its own step, or a type that another error has left unknown would match several.
 sizes! {
-    // Before `Serialize`, which cannot tell whether an `Arc` is shared.
+    // Before `Serialize`, which sees neither spare room nor whether an `Arc` is shared.
     0: <T> Arc<T> where [T: ?Sized], |arc, inside: T| size::of_arc(arc, inside);
     1: <T> Option<T>, |option, inside: T| size::of_option(option, inside);
     2: <T> Vec<T>, |vec, inside: T| size::of_vec(vec, inside);
     3: <K, V, S> HashMap<K, V, S> where [K: Any],
         |map, inside: V| size_of_val(map) + size::of_entries(map, inside);
+    4: <> String, |text, _: ()| size::of_any(text);
 
-    4: <T> T where [T: Serialize + ?Sized], |value, _: ()| size::of_serialized(value);
+    5: <T> T where [T: Serialize + ?Sized], |value, _: ()| size::of_serialized(value);
 
-    5: <T, I> T where [T: ?Sized, for<'a> &'a T: IntoIterator<Item = &'a I>],
+    6: <T, I> T where [T: ?Sized, for<'a> &'a T: IntoIterator<Item = &'a I>],
         |items, inside: I| size::of_items(items, inside).max(size_of_val(items));
-    6: <T, K, V> T where [K: Any, for<'a> &'a T: IntoIterator<Item = (&'a K, &'a V)>],
+    7: <T, K, V> T where [K: Any, for<'a> &'a T: IntoIterator<Item = (&'a K, &'a V)>],
         |map, inside: V| size_of_val(map) + size::of_entries(map, inside);
-    7: <T> T where [T: Deref], |pointer, inside: T::Target| size_of_val(pointer) + inside(pointer);
+    8: <T> T where [T: Deref], |pointer, inside: T::Target| size_of_val(pointer) + inside(pointer);
 
     // What a web handler returns: a status, perhaps headers, and a body.
-    8: <A, B> (A, B) where [A: Any], |pair, inside: B| size::of_any(&pair.0) + inside(&pair.1);
-    9: <A, B, C> (A, B, C) where [A: Any, B: Any],
+    9: <A, B> (A, B) where [A: Any], |pair, inside: B| size::of_any(&pair.0) + inside(&pair.1);
+    10: <A, B, C> (A, B, C) where [A: Any, B: Any],
         |all, inside: C| size::of_any(&all.0) + size::of_any(&all.1) + inside(&all.2);
 
-    10: <T> T where [T: Any], |value, _: ()| size::of_any(value);
-    11: <T> T where [T: ?Sized], |value, _: ()| size_of_val(value);
+    11: <T> T where [T: Any], |value, _: ()| size::of_any(value);
+    12: <T> T where [T: ?Sized], |value, _: ()| size_of_val(value);
 }
 
 /// For what lies deeper than the attribute probes.

@@ -36,13 +36,49 @@ where
     }
 }
 
-impl<T: ?Sized> Probe<T, 3> {
+impl<T: HoldsMap + ?Sized> Probe<T, 3> {
+    /// The same for a map that is inside something else.
+    pub fn __stampede_witness(&self, part: &T) -> Option<u64> {
+        Some(part.witness())
+    }
+}
+
+impl<T: ?Sized> Probe<T, 4> {
     /// There is none.
     #[inline(always)]
     pub fn __stampede_witness(&self, _: &T) -> Option<u64> {
         None
     }
 }
+
+/// A `HashMap` whose entries have `Hash`, within any pointers, options and lists.
+pub trait HoldsMap {
+    /// That of its entries.
+    fn witness(&self) -> u64;
+}
+
+impl<K: Hash, V: Hash, S> HoldsMap for HashMap<K, V, S> {
+    fn witness(&self) -> u64 {
+        let each = self.iter().map(|entry| witness_of(&entry));
+        each.fold(0, u64::wrapping_add)
+    }
+}
+
+macro_rules! holds_map {
+    (pointers: $($type:ty),*) => {$(impl<T: HoldsMap + ?Sized> HoldsMap for $type {
+        fn witness(&self) -> u64 {
+            T::witness(self)
+        }
+    })*};
+    (containers: $($type:ty),*) => {$(impl<T: HoldsMap> HoldsMap for $type {
+        fn witness(&self) -> u64 {
+            self.iter().fold(0, |earlier, it| witness_of(&(earlier, it.witness())))
+        }
+    })*};
+}
+
+holds_map!(pointers: &T, Box<T>, Arc<T>, Rc<T>);
+holds_map!(containers: Option<T>, [T], Vec<T>);
 
 /// Strings, numbers and std's containers of them, all of which serialise whatever they hash.
 pub trait Simple {}

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::Serialize;
 use serde::ser::{self, Serializer};
 
-use super::witness::has_no_order_of_its_own;
+use super::witness::{has_no_order_of_its_own, has_random_order};
 use super::{KeyWriter, text, witness_of};
 
 /// It keeps no message of a `Serialize` that fails, since that may quote the argument.
@@ -141,8 +141,7 @@ impl<'a> Serializer for &'a mut KeyWriter {
 
     /// The attribute refuses a `HashSet` that it can see. One inside a struct arrives here.
     fn collect_seq<I: IntoIterator<Item: Serialize>>(self, items: I) -> Written {
-        let collection = std::any::type_name::<I>().split('<').next();
-        if collection.is_some_and(|path| path.ends_with("::HashSet")) {
+        if has_random_order::<I>() {
             let mut set = Sorted::new(self, *b"[]", false);
             items.into_iter().try_for_each(|item| set.begin(&item))?;
             return set.close();

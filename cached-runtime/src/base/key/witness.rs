@@ -25,11 +25,22 @@ pub(crate) fn needs_witness<T>() -> bool {
 
 const OPTION: &str = "core::option::Option";
 
-/// Whether a collection of type `C`, or an iterator over it, gives its items in an order of no
-/// meaning: one that is random, or that follows from the items.
-pub(super) fn has_no_order_of_its_own<C>() -> bool {
+/// The path of the collection `C`, or of the one that `C` iterates over.
+fn collection_of<C>() -> &'static str {
     let mut paths = type_name::<C>().trim_start_matches('&').split('<');
-    let collection = paths.find(|path| !path.starts_with("core::iter::"));
+    let is_adapter = |path: &str| path.starts_with("core::iter::") && !path.ends_with("::Chain");
+    paths.find(|path| !is_adapter(path)).unwrap_or_default()
+}
+
+/// Whether `C` gives its items in a random order.
+pub(super) fn has_random_order<C>() -> bool {
+    let path = collection_of::<C>();
+    path.ends_with("::HashSet") || path.starts_with("std::collections::hash::")
+}
+
+/// Whether a map gives its entries in an order of no meaning: one that is random, or that follows from
+/// the keys.
+pub(super) fn has_no_order_of_its_own<C>() -> bool {
     let marks = ["HashMap", "::hash::map::", "hashbrown::", "::btree::"];
-    collection.is_some_and(|path| marks.iter().any(|mark| path.contains(mark)))
+    marks.iter().any(|mark| collection_of::<C>().contains(mark))
 }

@@ -291,8 +291,12 @@ containers! {
     }
     [SerializeStruct, SerializeStructVariant] {
         fn serialize_field<T: Serialize + ?Sized>(&mut self, name: &str, value: &T) -> Written {
-            self.encoder.note(Fields::encoded, name);
-            ser::SerializeMap::serialize_entry(self, name, value)
+            let outer = self.encoder.fields.as_mut().map(|it| it.encoded(name));
+            ser::SerializeMap::serialize_entry(self, name, value)?;
+            if let (Some(fields), Some(outer)) = (&mut self.encoder.fields, outer) {
+                fields.within = outer;
+            }
+            Ok(())
         }
 
         fn skip_field(&mut self, name: &str) -> Written {

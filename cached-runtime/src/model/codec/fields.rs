@@ -13,6 +13,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 #[derive(Default)]
 pub(super) struct Fields {
     surplus: foldhash::HashMap<u32, i64>,
+    /// The hash of the field whose value is being encoded.
+    pub(super) within: u32,
     /// The last piece of `Debug` output, if it can be a name.
     last_piece: Option<u32>,
 }
@@ -35,13 +37,18 @@ impl Fields {
         self.add(hash(name), 0);
     }
 
-    pub(super) fn encoded(&mut self, name: &str) {
+    /// Gives the [`Self::within`] to go back to after its value.
+    pub(super) fn encoded(&mut self, name: &str) -> u32 {
         self.add(hash(name), -1);
+        std::mem::replace(&mut self.within, hash(name))
     }
 
-    /// It counts as missing however many other fields of that name are encoded.
+    /// It counts as missing however many other fields of that name are encoded, and once more for each
+    /// field that it is missing within.
     pub(super) fn skipped(&mut self, name: &str) {
-        self.surplus.insert(hash(name), i64::MAX / 2);
+        for key in [hash(name), hash(name).rotate_left(16) ^ self.within] {
+            self.surplus.insert(key, i64::MAX / 2);
+        }
     }
 
     fn sum(&self, is_counted: fn(i64) -> bool) -> u32 {

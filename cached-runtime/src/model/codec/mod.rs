@@ -89,7 +89,8 @@ impl Codec {
                 }
                 let mut fields = shown_fields(&copy, traits);
                 let again = self.encode(copy.erased(), bytes.len(), limits, Some(&mut fields))?;
-                if is_subset(&again, &bytes)? {
+                // With no way to compare, a field that the copy has lost is the only sign of a change.
+                if is_subset(&again, &bytes)? && (is_same.is_some() || is_subset(&bytes, &again)?) {
                     let fields = self.digests.of(&fields);
                     return Ok(Encoded { bytes, fields });
                 }
