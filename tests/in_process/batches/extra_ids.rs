@@ -64,3 +64,19 @@ async fn callers_at_once_each_get_their_own_rows_and_nobody_elses() {
         assert!(origin.loads() <= 30, "more loads than with no cache");
     });
 }
+
+#[tokio::test(start_paused = true)]
+async fn once_that_has_happened_one_spelling_does_not_hide_another_in_the_same_run() {
+    let _guard = isolate();
+    for_each!(get in [coupons, inline, merged] {
+        let origin = Origin::taking(ms(10));
+        for asked in [&["spring"][..], &["spring", "SPRING"], &["spring"]] {
+            assert_eq!(found(get(origin, codes(asked)).await), ["SPRING"]);
+        }
+        let before = origin.loads();
+        for _ in 0..2 {
+            assert!(get(origin, codes(&["autumn", "winter"])).await.is_empty());
+        }
+        assert_eq!(origin.loads(), before + 1, "a run that finds nothing hides nothing");
+    });
+}

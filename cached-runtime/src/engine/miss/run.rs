@@ -18,7 +18,7 @@ use crate::engine::limits::{ExtraLoad, Permit, Report};
 use crate::engine::values::Making;
 use crate::engine::{Engine, bypass};
 use crate::model::tokens::Dependencies;
-use crate::model::{Cause, LoadResult};
+use crate::model::{Cause, Entry, LoadResult};
 
 pub(super) struct Run {
     /// Holds the permit. `None` once the run has ended.
@@ -156,6 +156,11 @@ fn give_values(
         if output.has_extra_ids {
             engine.warn_of_extra_ids();
         }
+        // A body that respells ids may also have returned one of them as another that was asked for.
+        let is_none = engine.spec.hooks.is_none;
+        let is_absent = |entry: &Entry| is_none.is_some_and(|is_none| is_none(entry.erased()));
+        let may_have_respelt = output.has_extra_ids
+            || engine.warned_of_extra_ids.is_completed() && !output.values.iter().all(is_absent);
         let lag_end = engine.end_by_dependencies(&dependencies, body.started);
         for attempt in attempts.iter_mut().rev() {
             let mut entry = output.values.pop().expect("each item has a value");
@@ -171,11 +176,9 @@ fn give_values(
             let weight = engine.prepare(&mut entry, key, tags, making);
             let own_end = engine.end_by_own_names(&attempt.flight, body.started);
             entry.meta().end_by(lag_end.min(own_end));
-            attempt.outcome = Some(match engine.spec.hooks.is_none {
-                Some(is_none) if output.has_extra_ids && is_none(entry.erased()) => {
-                    Outcome::LeftOut((!body.kind.is_merged).then_some(entry))
-                }
-                _ => Outcome::Value(entry, weight),
+            attempt.outcome = Some(match may_have_respelt && is_absent(&entry) {
+                true => Outcome::LeftOut((!body.kind.is_merged).then_some(entry)),
+                false => Outcome::Value(entry, weight),
             });
         }
         Ok(())
