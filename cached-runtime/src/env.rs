@@ -112,7 +112,7 @@ impl Env {
     pub(crate) fn forget(&self, notice: &Notice, audience: Audience<'_>) {
         self.keep_for_install(notice);
         if let Some(listener) = self.listener.upgrade() {
-            listener.forget(notice, audience);
+            listener.forget(notice, audience, Duration::ZERO);
         }
     }
 }

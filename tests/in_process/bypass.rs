@@ -88,6 +88,18 @@ async fn a_transaction_reads_its_own_writes_and_leaves_the_stored_values() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_set_within_a_bypass_only_invalidates() {
+    #[stampede_cached(ttl = "1h", skip(db))]
+    async fn primes(db: Connection) {
+        in_task(db).set(db.row).await.unwrap();
+    }
+    let _guard = isolate();
+    in_task(connection(1)).await;
+    primes(connection(2)).bypass().await;
+    assert_eq!(in_task(connection(3)).await, 3);
+}
+
+#[tokio::test(start_paused = true)]
 async fn others_do_not_join_a_load_within_a_bypass() {
     let _guard = isolate();
     let within = start(deeper(connection(2)).bypass()).await;

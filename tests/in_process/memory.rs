@@ -250,3 +250,17 @@ async fn a_number_bounds_only_entries_and_a_size_only_bytes() {
     assert_eq!(stats_of("counted").entries, 40);
     assert!((95..100).contains(&stats_of("sized").entries));
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_old_value_that_is_being_served_is_not_idle() {
+    cached!(get, ttl = "1m", idle = "10m", stale_if_error = "1h");
+    cached!(kept, ttl = "2h", idle = "10m", stale_if_invalidated = "1h");
+    let (_guard, origin) = (isolate(), Origin::instant());
+    let first = (get(origin, 0).await, kept(origin, 0).await);
+    origin.fail(Failure::Down);
+    kept(origin, 0).invalidate().await.unwrap();
+    for _ in 0..30 {
+        sleep(secs(60)).await;
+        assert_eq!((get(origin, 0).await, kept(origin, 0).await), first);
+    }
+}

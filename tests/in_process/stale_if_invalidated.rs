@@ -262,3 +262,24 @@ async fn nobody_waits_when_replica_lag_ends_a_value() {
     sleep(LOAD * 2).await;
     assert_eq!(served(table(origin).detailed()).await, (2, Source::Memory));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_hung_reload_does_not_hold_up_those_of_later_invalidations() {
+    let _guard = isolate();
+    without_replicas().await;
+    let origin = Origin::taking(LOAD);
+    table(origin).await;
+    origin.set_latency(FOREVER);
+    invalidate(By::Key, origin).await;
+    table(origin).await;
+    sleep(ms(1)).await;
+    origin.set_latency(LOAD);
+    invalidate(By::Key, origin).await;
+    sleep(secs(2)).await;
+    assert_eq!(table(origin).await, 3);
+
+    invalidate(By::Key, origin).await;
+    assert_eq!(table(origin).await, 3);
+    sleep(LOAD + ms(1)).await;
+    assert_eq!(served(table(origin).detailed()).await, (4, Source::Memory));
+}

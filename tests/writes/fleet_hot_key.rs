@@ -58,3 +58,61 @@ fn one_load_runs_at_a_time_and_its_overruled_value_stays_out_of_redis() {
     wait_until("the next load lands", || read() == (3, Source::Memory));
     assert_eq!(writer.run(async { scores().await }), 3);
 }
+
+#[test]
+fn a_process_that_keeps_losing_the_lease_reloads_for_itself() {
+    #[stampede_cached(
+        name = "goals",
+        ttl = "1h",
+        distributed,
+        stale_if_invalidated = "1h",
+        skip(db)
+    )]
+    async fn goals(db: Db) -> u32 {
+        db.read(0)
+    }
+    let (redis, db) = (Redis::start(), db());
+    let [reader, writer] = [(); 2].map(|()| Simulated::on(&redis));
+    let read = || reader.run(async { goals(db).await });
+    assert_eq!(read(), 0);
+    db.edit(0);
+    writer.run(async { goals(db).invalidate().await }).unwrap();
+    catch_up(&reader, &writer);
+    // After each further invalidation, another process is the first to take the lease.
+    let (hash, mut token) = ("stampede:v1:goals()", 0);
+    wait_until("it has loaded", || {
+        token += 1;
+        let (token, lease) = (token.to_string(), "99999999999999 1 ab - 0 0 other");
+        redis.run(&[
+            "HSET", hash, "token", &token, "starts", "1", "v0:lease", lease,
+        ]);
+        redis.run(&["SPUBLISH", hash, ""]);
+        read() == 1
+    });
+}
+
+#[test]
+fn the_time_counts_from_an_invalidation_and_not_from_its_late_arrival() {
+    #[stampede_cached(name = "ranks", ttl = "1h", stale_if_invalidated = "1m", skip(db), tags = [row_tag(id)])]
+    async fn ranks(db: Db, id: u32) -> u32 {
+        db.read(id)
+    }
+    let (redis, db) = (Redis::start(), db());
+    let [reader, writer] = [(); 2].map(|()| Simulated::on(&redis));
+    let (now, _): (u64, u64) = redis.query(&["TIME"]);
+    let (log, long_ago) = ("stampede:v1:#log", ((now - 61) * 1000).to_string());
+    let last: Vec<(String, Vec<String>)> = redis.query(&["XREVRANGE", log, "+", "-", "COUNT", "1"]);
+    let next = format!("{}-*", last[0].0.split('-').next().unwrap());
+    for (id, op, what) in [
+        (0, "key", "ranks(0)"),
+        (1, "tag", "row:1"),
+        (2, "function", "ranks"),
+    ] {
+        let read = || reader.run(async { ranks(db, id).await });
+        assert_eq!(read(), 0);
+        db.edit(id);
+        redis.run(&["XADD", log, &next, "at", &long_ago, "op", op, "what", what]);
+        catch_up(&reader, &writer);
+        assert_eq!(read(), 1, "{op}");
+    }
+}

@@ -18,8 +18,13 @@ thread_local! {
         const { Cell::new(ManuallyDrop::new(None)) };
 }
 
-/// The caches of one bypass. `None` once it is over.
-pub(super) struct Caches(Mutex<Option<Vec<PrivateCopy>>>);
+/// The caches of one bypass.
+pub(super) struct Caches {
+    /// `None` once it is over.
+    copies: Mutex<Option<Vec<PrivateCopy>>>,
+    /// It verifies a hit. Otherwise it is the user's, who may be in a transaction.
+    pub(super) is_check: bool,
+}
 
 /// The address of an engine, and the bypass's copy of it.
 type PrivateCopy = (usize, Arc<Engine>);
@@ -38,6 +43,11 @@ fn current() -> Option<Arc<Caches>> {
 /// Whether this thread is polling a body within a bypass.
 pub(super) fn is_active() -> bool {
     current().is_some()
+}
+
+/// Whether this thread is polling a body that may read what will be rolled back.
+pub(super) fn may_roll_back() -> bool {
+    current().is_some_and(|caches| !caches.is_check)
 }
 
 /// Runs `code` within this bypass, or with `None` outside any.
@@ -61,10 +71,18 @@ pub(crate) struct Bypass {
 
 impl Bypass {
     pub(crate) fn new() -> Self {
-        let outer = current();
+        Self::open(false)
+    }
+
+    pub(super) fn for_check() -> Self {
+        Self::open(true)
+    }
+
+    fn open(is_check: bool) -> Self {
+        let (outer, copies) = (current(), Mutex::new(Some(Vec::new())));
         Self {
             is_outermost: outer.is_none(),
-            caches: outer.unwrap_or_else(|| Arc::new(Caches(Mutex::new(Some(Vec::new()))))),
+            caches: outer.unwrap_or_else(|| Arc::new(Caches { copies, is_check })),
         }
     }
 
@@ -78,7 +96,7 @@ impl Drop for Bypass {
     /// Breaks the reference cycle between the list and its caches, which would otherwise leak.
     fn drop(&mut self) {
         if self.is_outermost {
-            let _caches = self.caches.0.lock().take();
+            let _caches = self.caches.copies.lock().take();
         }
     }
 }
@@ -91,7 +109,7 @@ impl Engine {
             return self.clone();
         };
         let new = || self.private_copy(caches.clone());
-        let mut engines = caches.0.lock();
+        let mut engines = caches.copies.lock();
         let Some(engines) = &mut *engines else {
             return new();
         };

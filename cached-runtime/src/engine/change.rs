@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use tracing::{Instrument, info_span};
 
-use super::Engine;
 use super::values::Making;
+use super::{Engine, bypass};
 use crate::base::Error;
 use crate::base::clock;
 use crate::base::key::Key;
@@ -60,18 +60,18 @@ impl Engine {
         };
         let weight = self.prepare(&mut entry, &key, &tags, making);
         let life = entry.meta().life();
-        let storable = life.expires > life.born && !self.rule().off;
+        let storable = life.expires > life.born && !self.rule().off && !bypass::may_roll_back();
         let store = |entry: &Entry, unless_changed_since: Option<u64>| {
             self.change(&key, |locked| {
                 let undisturbed =
                     unless_changed_since.is_none_or(|seen| seen == locked.state().changes);
-                self.invalidate_key(locked, &key);
+                self.invalidate_key(locked, &key, clock::now());
                 if storable && undisturbed {
                     self.keep(locked, &key, entry, weight, Moment::LATEST);
                 }
             });
             let others = self.variants_of(&key).filter(|other| *other != key);
-            others.for_each(|other| self.forget_key(&other));
+            others.for_each(|other| self.forget_key(&other, clock::now()));
         };
         let (text, others) = (self.spec.key_text(&key), self.audience().except(&self.spec));
         let mut notice = match &self.spec.generic_value {
@@ -188,7 +188,7 @@ impl Engine {
                     .zip(held.as_ref())
                     .is_some_and(|(a, b)| a.is(b));
                 if same {
-                    self.invalidate_value(locked, &key, None);
+                    self.invalidate_value(locked, &key, None, clock::now());
                 }
                 same
             })

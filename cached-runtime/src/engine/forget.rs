@@ -1,4 +1,5 @@
-//! What an invalidation does to this process's memory, wherever it came from.
+//! What an invalidation does to this process's memory, wherever it came from. `at` is when it was
+//! made, from which `stale_if_invalidated` counts.
 
 use std::sync::Arc;
 
@@ -29,11 +30,17 @@ impl Engine {
 
     /// Invalidates a key's value if it has this id in Redis, or in any case if `id` is `None`. The value is
     /// removed, or marked under `stale_if_invalidated`. The key's flights go on, but will not serve it.
-    pub(super) fn invalidate_value(&self, locked: &mut Locked<'_>, key: &Key, id: Option<u64>) {
+    pub(super) fn invalidate_value(
+        &self,
+        locked: &mut Locked<'_>,
+        key: &Key,
+        id: Option<u64>,
+        at: Time,
+    ) {
         let is_meant = |entry: &&Entry| id.is_none() || entry.meta().redis_id() == id;
         match locked.get(key).filter(is_meant) {
             Some(entry) if self.keeps_invalidated() => {
-                self.mark_invalidated(entry.meta(), Removal::Key)
+                self.mark_invalidated(entry.meta(), Removal::Key, at)
             }
             Some(_) => locked.remove(key),
             None => {}
@@ -41,8 +48,8 @@ impl Engine {
         locked.state().revoke_value(key, id);
     }
 
-    pub(super) fn invalidate_key(&self, locked: &mut Locked<'_>, key: &Key) {
-        self.invalidate_value(locked, key, None);
+    pub(super) fn invalidate_key(&self, locked: &mut Locked<'_>, key: &Key, at: Time) {
+        self.invalidate_value(locked, key, None, at);
         let state = locked.state();
         state.flights.detach(key);
         state.failures.remove(key);
@@ -60,21 +67,23 @@ impl Engine {
         result
     }
 
-    pub(crate) fn forget_key(self: &Arc<Self>, key: &Key) {
-        self.change(key, |locked| self.invalidate_key(locked, key));
+    pub(crate) fn forget_key(self: &Arc<Self>, key: &Key, at: Time) {
+        self.change(key, |locked| self.invalidate_key(locked, key, at));
     }
 
-    pub(crate) fn forget_value(self: &Arc<Self>, key: &Key, id: Option<u64>) {
-        self.change(key, |locked| self.invalidate_value(locked, key, id));
+    pub(crate) fn forget_value(self: &Arc<Self>, key: &Key, id: Option<u64>, at: Time) {
+        self.change(key, |locked| self.invalidate_value(locked, key, id, at));
     }
 
-    pub(crate) fn forget_all(self: &Arc<Self>) {
+    pub(crate) fn forget_all(self: &Arc<Self>, at: Time) {
         if !self.keeps_invalidated() || self.rule().off {
             return self.clear();
         }
         for mut locked in self.store.shards() {
             locked.state().invalidate_all();
-            (locked.entries()).for_each(|it| self.mark_invalidated(it.meta(), Removal::Function));
+            for entry in locked.entries() {
+                self.mark_invalidated(entry.meta(), Removal::Function, at);
+            }
             self.unlock(locked);
         }
     }

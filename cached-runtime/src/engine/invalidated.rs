@@ -4,6 +4,8 @@
 //! invalidations extend nothing. To all other code, a marked value is as invalid as one whose tag
 //! has been invalidated.
 
+use std::time::Duration;
+
 use super::flight::{Flight, RunningBody};
 use super::{Engine, Hit, Locked, bypass};
 use crate::base::Source;
@@ -17,11 +19,11 @@ impl Engine {
         !self.spec.policy.stale_if_invalidated.is_zero()
     }
 
-    /// Marks a value, unless it has its mark. `cause` counts only if nothing else has ended it.
-    pub(super) fn mark_invalidated(&self, meta: &Meta, cause: Removal) {
+    /// Marks a value, unless it has its mark. `cause` and `at` count only if nothing else has ended it.
+    pub(super) fn mark_invalidated(&self, meta: &Meta, cause: Removal, at: Time) {
         if !meta.is_marked() {
             let cause = self.why_ended(meta).unwrap_or(cause);
-            let is_first = meta.mark(meta.invalidated_at().unwrap_or_else(clock::now));
+            let is_first = meta.mark(meta.invalidated_at().map_or(at, |it| it.min(at)));
             self.counters.count_removed(cause, is_first.into());
             self.schedule_sweep(meta);
         }
@@ -42,14 +44,15 @@ impl Engine {
         if !self.keeps_invalidated() || is_in_body() {
             return None;
         }
-        if !meta.is_valid() {
-            self.mark_invalidated(meta, Removal::Key);
-        }
         let now = clock::now();
+        if !meta.is_valid() {
+            self.mark_invalidated(meta, Removal::Key, now);
+        }
         let is_served = now < self.stale_if_invalidated_until(meta)
             && self.allows(meta.life())
             && !self.is_idle(meta);
-        is_served.then(|| Hit {
+        is_served.then(|| self.note_read(meta, now))?;
+        Some(Hit {
             source: Source::Stale,
             born: meta.born(),
             refresh: (now >= meta.refresh_after()).then_some(Cause::Stale),
@@ -57,7 +60,7 @@ impl Engine {
     }
 
     /// Puts the value of a load that an invalidation has overruled in the place of an older one. It
-    /// was current when its flight opened, or later.
+    /// was current when its flight opened, and when its load began.
     pub(super) fn keep_overruled(
         &self,
         locked: &mut Locked<'_>,
@@ -65,7 +68,9 @@ impl Engine {
         entry: &Entry,
         weight: Weight,
     ) {
-        entry.meta().mark(flight.opened);
+        let life = entry.meta().life();
+        let began = life.born - Duration::from_secs_f32(life.load_time.next_up());
+        entry.meta().mark(flight.opened.max(began));
         let until = |meta| self.stale_if_invalidated_until(meta);
         let held = locked.get(&flight.key).map(|held| held.meta());
         if held.is_none_or(|held| !held.is_fresh() && until(held) <= until(entry.meta())) {

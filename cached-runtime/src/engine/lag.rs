@@ -9,6 +9,8 @@ use std::time::Duration;
 use super::Engine;
 use super::flight::{Flight, RunningBody};
 use crate::base::clock::Time;
+use crate::base::key::Key;
+use crate::model::Meta;
 use crate::model::tokens::{Dependencies, Name};
 
 /// Processes hear of a write at slightly different times. Without this margin, the load that follows
@@ -38,6 +40,14 @@ impl Engine {
     pub(super) fn end_by_dependencies(&self, dependencies: &Dependencies, began: Time) -> Time {
         let names = dependencies.tokens().map(|token| token.name.clone());
         self.end_after_lag(began, || names)
+    }
+
+    /// Whether a load that `began` to check this value may have read a replica that was behind it.
+    pub(super) fn may_lack_write(&self, key: &Key, meta: &Meta, began: Time) -> bool {
+        let tags = meta.tags();
+        let tokens = tags.tokens().iter().chain(meta.dependencies().tokens());
+        let names = || self.spec.names(key).chain(tokens.map(|it| it.name.clone()));
+        self.end_after_lag(began, names) != Time::NEVER
     }
 
     #[inline]

@@ -112,14 +112,14 @@ impl Engine {
         Self::with(spec, env, limits, None)
     }
 
-    /// An empty cache of the same function for a bypass, with no Redis and no limits.
+    /// An empty cache of the same function for a bypass, with no Redis. Only a check's takes permits:
+    /// a transaction may hold the very connection that a load with the last permit is waiting for.
     fn private_copy(&self, bypass: Arc<bypass::Caches>) -> Arc<Self> {
-        Self::with(
-            self.spec.clone(),
-            self.env.clone(),
-            Limits::default(),
-            Some(bypass),
-        )
+        let limits = match bypass.is_check {
+            true => self.limits.with_same_permits(),
+            false => Limits::default(),
+        };
+        Self::with(self.spec.clone(), self.env.clone(), limits, Some(bypass))
     }
 
     fn with(

@@ -13,11 +13,12 @@ use std::time::Duration;
 use futures_util::future::join;
 use parking_lot::RwLock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
+use tracing::Span;
 
-use super::flight::Failure;
+use super::flight::{BodyKind, RunningBody};
 use super::limits::Priority;
 use super::{Bypass, Engine, Front, Item, Loader, RunBody, Runner};
-use crate::base::clock::Time;
+use crate::base::clock::{self, Time};
 use crate::base::key::Key;
 use crate::base::sync::{sleep, spawn, unless};
 use crate::base::{OnDrop, Signal};
@@ -148,6 +149,7 @@ impl Engine {
             );
             return sleep(REST).await;
         }
+        let began = clock::now();
         let Some(fresh) = self.load_to_compare(body).await else {
             return;
         };
@@ -171,7 +173,8 @@ impl Engine {
         let is_trusted = stored.is_some_and(|stored| stored.is(&cached))
             && meta.is_valid()
             && meta.life().end == Time::NEVER
-            && meta.dependencies().marks().provisional == 0;
+            && meta.dependencies().marks().provisional == 0
+            && !self.may_lack_write(&key, meta, began);
         match (is_trusted, body_varies) {
             (false, _) => state.write().verified += 1,
             (true, true) => self.report_obstacle(
@@ -212,7 +215,8 @@ impl Engine {
         loaded
     }
 
-    /// Runs a body once within a bypass, behind all callers and under their permits. `None` if it fails.
+    /// Runs a body once within a bypass, behind all callers and under their permits. `None` if it
+    /// fails, or has used a fallback.
     async fn run_uncached(self: &Arc<Self>, mut body: Loader, item: Item) -> Option<Entry> {
         let (mut permit, granted) = (self.limits.permit(), Arc::<Signal>::default());
         poll_fn(|cx| {
@@ -223,14 +227,17 @@ impl Engine {
             }
         })
         .await;
-        let (bypass, items) = (Bypass::new(), [item]);
-        let poll = |cx: &mut Context<'_>| match Failure::catch(|| {
-            bypass.poll(|| body.poll_body(0, &mut items.iter(), cx))
-        }) {
-            Ok(polled) => polled.map(|loaded| loaded.ok()?.values.pop()),
-            Err(_) => Poll::Ready(None),
+        let kind = BodyKind {
+            function: self.address(),
+            ..BodyKind::default()
         };
-        poll_fn(poll).await
+        let running = RunningBody::new(clock::now(), permit, kind, Span::none());
+        let (bypass, items) = (Bypass::for_check(), [item]);
+        let mut poll =
+            |cx: &mut Context<'_>| bypass.poll(|| body.poll_body(0, &mut items.iter(), cx));
+        let mut loaded = poll_fn(|cx| running.poll(cx, &mut poll)).await.ok()?.ok()?;
+        let is_provisional = running.recording.lock().marks.provisional > 0;
+        loaded.values.pop().filter(|_| !is_provisional)
     }
 
     fn are_same(&self, a: &Entry, b: &Entry) -> bool {

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use super::spec::Spec;
 use super::tokens::{Kind, Name, TokenRegistry};
+use crate::base::clock::Time;
 
 /// Whether a function has had one in this process.
 #[derive(Default)]
@@ -19,7 +20,8 @@ impl Clashes {
         if self.has_had_one() || self.0.swap(true, SeqCst) {
             return;
         }
-        registry.invalidate(Self::none_yet(spec));
+        // As of long ago, or `stale_if_invalidated` would go on serving those values.
+        registry.invalidate(Self::none_yet(spec), Time::ZERO);
         tracing::warn!(
             function = &*spec.name,
             "two calls' arguments serialise alike, but differ by their `Hash` or in a map's order, so \

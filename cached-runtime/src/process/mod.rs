@@ -116,14 +116,16 @@ impl Process {
 }
 
 impl Listener for Process {
-    fn forget(&self, notice: &Notice, audience: Audience<'_>) {
+    fn forget(&self, notice: &Notice, audience: Audience<'_>, age: Duration) {
+        let now = clock::now();
+        let at = now - age;
         // First, so that a load which finds the value gone knows why.
-        notice.note_write(&self.env.tags, clock::now());
+        notice.note_write(&self.env.tags, now);
         // Last, and also if a value's destructor panics.
         let _dependents = OnDrop::new(|| {
             notice
                 .hits()
-                .for_each(|name| self.env.tags.invalidate(name))
+                .for_each(|name| self.env.tags.invalidate(name, at))
         });
         let engines = |name: &str| {
             let family = self.family(family_of(name)).into_iter();
@@ -142,13 +144,13 @@ impl Listener for Process {
                 for engine in engines(text) {
                     for key in engine.variants_of(&key) {
                         match notice {
-                            Notice::Value(_, id) => engine.forget_value(&key, *id),
-                            _ => engine.forget_key(&key),
+                            Notice::Value(_, id) => engine.forget_value(&key, *id, at),
+                            _ => engine.forget_key(&key, at),
                         }
                     }
                 }
             }
-            Notice::Function(name) => engines(name).for_each(|engine| engine.forget_all()),
+            Notice::Function(name) => engines(name).for_each(|engine| engine.forget_all(at)),
             // The tokens of its tags invalidate a value.
             Notice::Tag(_) | Notice::AllTags => {}
         }
@@ -176,6 +178,7 @@ impl Listener for Process {
         for it in overrides {
             self.set_override(&it.function, it.rule, it.left, Some(it.serial));
         }
+        self.overrides.lock().knows_fleet = true;
     }
 
     fn turn_off(&self) {

@@ -108,6 +108,8 @@ impl Override {
 pub(super) struct Overrides {
     /// Every function is off for good.
     all_off: bool,
+    /// The fleet's have been read at least once.
+    pub(super) knows_fleet: bool,
     /// By the function's escaped name.
     last: BTreeMap<String, Last>,
 }
@@ -141,7 +143,12 @@ impl Process {
         serial: Option<u64>,
     ) {
         let (mut overrides, now) = (self.overrides.lock(), clock::now());
+        // One that had ended before this process first looked must not cancel its own.
+        let is_history = left.is_zero() && !overrides.knows_fleet;
         let last = overrides.last.entry(function.into()).or_default();
+        if let Some(serial) = serial.filter(|_| is_history) {
+            last.serial = last.serial.max(serial);
+        }
         if serial.is_some_and(|serial| serial <= last.serial) {
             return;
         }
@@ -159,7 +166,11 @@ impl Process {
         family.iter().for_each(|engine| overrides.steer(engine));
         drop(overrides);
         if turns_off {
-            self.forget(&Notice::Function(function.into()), Audience::ALL);
+            self.forget(
+                &Notice::Function(function.into()),
+                Audience::ALL,
+                Duration::ZERO,
+            );
         }
         match left.is_zero() {
             true => tracing::info!(function, "no override holds"),

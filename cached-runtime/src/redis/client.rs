@@ -48,7 +48,7 @@ pub struct Broadcast {
 
 impl Broadcast {
     fn of(heard: Heard) -> Option<Self> {
-        let Heard::Notice { notice, from } = heard else {
+        let Heard::Notice { notice, from, .. } = heard else {
             return None;
         };
         let (kind, target) = match notice {

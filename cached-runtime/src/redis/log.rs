@@ -26,7 +26,11 @@ const MOST_REREAD: u64 = 10_000;
 
 pub(super) enum Heard {
     /// `from` is the sender's [`Fleet::member`].
-    Notice { notice: Notice, from: String },
+    Notice {
+        notice: Notice,
+        from: String,
+        sent: Instant,
+    },
     /// The fleet's overrides, which may have changed.
     Overrides(Vec<FleetOverride>),
     /// Some notices are lost for good.
@@ -143,6 +147,8 @@ pub(super) struct Follower<'a> {
     read: Option<Position>,
     /// When that entry was written, by Redis's clock. `None` from a jump until the next entry is read.
     read_at: Option<u64>,
+    /// A time by Redis's clock, and one by ours that is not after it.
+    clocks: (u64, Instant),
     /// Entries from before this time are older than this process, or were read before a rollback.
     irrelevant_before: u64,
     /// When the log was last read. An outage of all Redis resets it, since that is reported elsewhere.
@@ -161,6 +167,7 @@ impl<'a> Follower<'a> {
             started,
             read: None,
             read_at: None,
+            clocks: (0, started),
             irrelevant_before: 0,
             failing_since: started,
             overrides_are_due: true,
@@ -290,6 +297,7 @@ impl<'a> Follower<'a> {
     async fn check_head(&mut self, connection: &Connection) -> Result<(), Fault> {
         let head = Request::script(&scripts::LOG, &[&self.fleet.names.log()], None::<u8>);
         let ((last, now), timing): ((String, u64), _) = connection.ask_timed(head).await?;
+        self.clocks = (now, timing.sent.into());
         let (epoch, count) = position(&last)?;
         match self.read {
             Some(read) if read.0 == epoch && read.1 <= count => {}
@@ -307,7 +315,8 @@ impl<'a> Follower<'a> {
 
     async fn take(&mut self, (epoch, count): Position, fields: Fields) {
         let follows = self.read.replace((epoch, count)) == Some((epoch, count.wrapping_sub(1)));
-        if *self.read_at.insert(written_at(&fields)) < self.irrelevant_before {
+        let at = *self.read_at.insert(written_at(&fields));
+        if at < self.irrelevant_before {
             return;
         }
         self.irrelevant_before = 0;
@@ -320,7 +329,12 @@ impl<'a> Follower<'a> {
                 self.overrides_are_due = true;
                 self.read_overrides().await;
             }
-            Some((notice, from)) => self.tell(Heard::Notice { notice, from }).await,
+            Some((notice, from)) => {
+                let now = self.clocks.0 + millis(self.clocks.1.elapsed());
+                let age = Duration::from_millis(now.saturating_sub(at));
+                let sent = Instant::now().checked_sub(age).unwrap_or(self.started);
+                self.tell(Heard::Notice { notice, from, sent }).await
+            }
             None => {}
         }
     }

@@ -38,8 +38,8 @@ impl RedisTier {
     ) -> Result<Self, Error> {
         let (window, hearer) = (settings.gap_window, listener.clone());
         let on_heard = move |fleet: &Fleet, heard| match (hearer.upgrade(), heard) {
-            (Some(listener), Heard::Notice { notice, from }) if from != fleet.member() => {
-                listener.forget(&notice, Audience::ALL)
+            (Some(listener), Heard::Notice { notice, from, sent }) if from != fleet.member() => {
+                listener.forget(&notice, Audience::ALL, sent.elapsed())
             }
             (Some(listener), Heard::Gap) => {
                 tracing::warn!(

@@ -62,8 +62,8 @@ impl<'a> Audience<'a> {
 
 /// The caches of a process, as those who invalidate see them.
 pub(crate) trait Listener: Send + Sync {
-    /// Drops what the notice names, and what was made from that.
-    fn forget(&self, notice: &Notice, audience: Audience<'_>);
+    /// Drops what the notice names, and what was made from that. It was sent `age` ago.
+    fn forget(&self, notice: &Notice, audience: Audience<'_>, age: Duration);
 
     /// Notes a write from before this process followed the log. `None` stands for any notice.
     fn note_write(&self, notice: Option<&Notice>, time: Time);

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use harness::{Deployment, Proxy, Redis, wait_until};
-use stampede_cached::{Config, health, invalidate_tag, stampede_cached};
+use stampede_cached::{Config, Override, health, invalidate_tag, stampede_cached};
 
 use super::{Db, Simulated, Table};
 
@@ -101,4 +101,22 @@ fn clones_of_one_snapshot_hear_each_other() {
     wait_until("it has heard", || {
         clone.run(async { price(db, 1).peek().await }).is_none()
     });
+}
+
+#[test]
+fn an_override_before_install_outlasts_one_that_had_ended_and_can_still_be_cleared() {
+    let (redis, db) = (Redis::start(), Table::new());
+    let (running, starting) = (Simulated::on(&redis), Simulated::bare());
+    running.run(Override::clear("price")).unwrap();
+    let off = Override::new("price").off().apply(harness::PATIENCE * 100);
+    starting.run(off).unwrap();
+    install(&starting, redis.url());
+    let is_cached = || {
+        let before = starting.run(async { price(db, 1).await });
+        db.edit();
+        starting.run(async { price(db, 1).await }) == before
+    };
+    assert!(!is_cached());
+    running.run(Override::clear("price")).unwrap();
+    wait_until("it is cleared", is_cached);
 }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use futures_util::future::join_all;
 use stampede_cached::testing::isolate;
-use stampede_cached::{Override, Source, Stats, invalidate_tag, stampede_cached, stats};
+use stampede_cached::{Origin, Override, Source, Stats, invalidate_tag, stampede_cached, stats};
 use tokio::time::sleep;
 
 use super::{Db, HOUR, LATENCY, SECOND, Table};
@@ -215,4 +215,75 @@ async fn what_cannot_be_verified_is_reported_once_and_never_counted() {
         lines.retain(|line| line.contains(&format!("{function:?}")));
         assert!(lines.len() == 1 && lines[0].contains(cause), "{lines:?}");
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_check_that_got_a_fallback_finds_nothing_outdated() {
+    #[stampede_cached(ttl = "1h", fallback = 99, skip(db))]
+    async fn price(db: Db) -> Result<u32, String> {
+        db.read().await
+    }
+    #[stampede_cached(name = "quote", ttl = "1h", skip(db))]
+    async fn page(db: Db) -> Result<u32, String> {
+        price(db).await
+    }
+    let (_guard, db) = (isolate(), Table::new());
+    page(db).await.unwrap();
+    verify("quote", 1.0).await;
+    db.is_down.store(true, SeqCst);
+    for _ in 0..500 {
+        assert_eq!(page(db).await, Ok(0));
+        sleep(LATENCY).await;
+    }
+    assert_eq!(findings("quote").await, (0, 0));
+    assert!((2..=7).contains(&db.reads()), "{}", db.reads());
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_calls_within_a_check_keep_their_limits_and_can_have_its_permit() {
+    static DATABASE: Origin = Origin::new("verified", 1);
+    #[stampede_cached(ttl = "1ms", origin = DATABASE, skip(db))]
+    async fn token(db: Db) -> Result<u32, String> {
+        db.read().await
+    }
+    #[stampede_cached(ttl = "1h", origin = DATABASE, skip(db))]
+    async fn item(db: Db, _id: u32) -> Result<u32, String> {
+        db.read().await
+    }
+    #[stampede_cached(name = "items", ttl = "1h", origin = DATABASE, skip(db))]
+    async fn list(db: Db) -> Vec<Result<u32, String>> {
+        token(db).untracked().await.unwrap();
+        join_all((0..50).map(|id| item(db, id))).await
+    }
+    let (_guard, db) = (isolate(), Table::new());
+    list(db).await;
+    verify("items", 1.0).await;
+    list(db).await;
+    assert_eq!(findings("items").await, (1, 0));
+    assert_eq!((db.reads(), db.peak.load(SeqCst)), (102, 1));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_value_that_was_set_is_not_outdated_by_a_replica_that_is_behind() {
+    #[stampede_cached(name = "outer", ttl = "1h", skip(replica))]
+    async fn page(replica: Db) -> Result<u32, String> {
+        stock(replica, 1).await
+    }
+    let (_guard, replica) = (isolate(), Table::new());
+    for function in ["stock", "outer"] {
+        verify(function, 1.0).await;
+    }
+    stock(replica, 1).set(1).await.unwrap();
+    for tick in 0..100 {
+        replica.version.store((tick >= 40).into(), SeqCst);
+        assert_eq!(
+            (stock(replica, 1).await, page(replica).await),
+            (Ok(1), Ok(1))
+        );
+        sleep(SECOND / 10).await;
+    }
+    assert_eq!(
+        (findings("stock").await.1, findings("outer").await.1),
+        (0, 0)
+    );
 }

@@ -66,7 +66,7 @@ pub(crate) struct RunningBody {
     gate: Option<Gate>,
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct BodyKind {
     /// The address of its engine.
     pub(crate) function: usize,

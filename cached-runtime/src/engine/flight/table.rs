@@ -138,11 +138,13 @@ impl FlightTable {
         }
     }
 
-    pub(in crate::engine) fn has_detached(&self, key: &Key) -> bool {
-        (self
-            .detached
-            .find(self.hasher.hash_one(key), |it| it.key == *key))
-        .is_some()
+    /// When the newest of a key's detached flights was opened.
+    pub(in crate::engine) fn last_detached(&self, key: &Key) -> Option<Time> {
+        let flights = self.detached.iter_hash(self.hasher.hash_one(key));
+        flights
+            .filter(|it| it.key == *key)
+            .map(|it| it.opened)
+            .max()
     }
 
     /// Detached ones too.

@@ -44,6 +44,13 @@ impl Limits {
         }
     }
 
+    pub(super) fn with_same_permits(&self) -> Self {
+        Self {
+            lane: self.lane.clone(),
+            ..Self::default()
+        }
+    }
+
     /// The right to run the function's one extra load, if that is to be had.
     pub(super) fn extra_load(&self, patience: Duration) -> Option<ExtraLoad> {
         self.extra_load.get_or_init(Arc::default).try_take(patience)

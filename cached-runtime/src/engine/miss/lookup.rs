@@ -184,9 +184,15 @@ impl Engine {
         }
         let flights = &mut locked.state().flights;
         hold_refreshes(&old);
-        // A key that is invalidated faster than it loads would get a load for each invalidation.
-        let is_loading = flights.joinable(key).is_some()
-            || self.keeps_invalidated() && flights.has_detached(key);
+        let is_loading = flights.joinable(key).is_some();
+        // A key that is invalidated faster than it loads would get a load for each invalidation. So a
+        // detached flight counts too, for as long as its result could be served.
+        let window = self.spec.policy.stale_if_invalidated;
+        let of_use_until = flights.last_detached(key).map(|opened| opened + window);
+        if let Some(until) = of_use_until.filter(|until| now < *until) {
+            old.meta().set_refresh_after(until);
+            return None;
+        }
         let opening = Opening {
             cause: hit.refresh.filter(|_| !is_loading)?,
             tags: tags.clone(),
@@ -256,7 +262,7 @@ impl Engine {
             (Effect::Store(weight), Ending::Value(entry, _)) => {
                 self.keep(locked, key, entry, weight, flight.moment)
             }
-            (Effect::Overrule(_), _) => self.invalidate_value(locked, key, None),
+            (Effect::Overrule(_), _) => self.invalidate_value(locked, key, None, clock::now()),
             (Effect::Pause(span), _) => pause_refreshes(locked, key, span),
             (Effect::Fail, Ending::Failed(failure, _)) => {
                 if !failure.is_transient() {

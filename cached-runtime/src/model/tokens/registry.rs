@@ -10,7 +10,7 @@ use foldhash::fast::RandomState;
 
 use super::history::{Apart, History, Moment};
 use super::name::Name;
-use crate::base::clock::{self, SharedTime, Time};
+use crate::base::clock::{SharedTime, Time};
 use crate::base::sync::{AtomicU64, Mutex};
 
 /// Rises when a token dies. While it stands still, a hit need not visit its tokens.
@@ -124,7 +124,8 @@ impl TokenRegistry {
         })
     }
 
-    pub(crate) fn invalidate(&self, name: Name) {
+    /// `at` is when the invalidation was made, perhaps in another process.
+    pub(crate) fn invalidate(&self, name: Name, at: Time) {
         let (hash, shard) = self.shard(&name);
         let mut shard = shard.lock();
         let now = Moment::next();
@@ -137,7 +138,7 @@ impl TokenRegistry {
             .remove(&(hash, name))
             .and_then(|token| token.upgrade())
         {
-            token.died_at.set(clock::now());
+            token.died_at.set(at);
             token.died.store(now.0, Release);
             EPOCH.0.fetch_add(1, AcqRel);
         }

@@ -255,9 +255,10 @@ impl Session {
     ) -> Result<Answer, Fault> {
         let first = self.waiting.as_ref().map(|it| (it.start, it.since));
         let (start, since) = first.unwrap_or((held.start, now));
-        // Nobody waits for background work, so it cannot starve anyone.
-        if !self.lost_loads.may_wait_for(held) && want.on_peer_failure != OnPeerFailure::Background
-        {
+        // Nobody waits for background work, unless it is to replace an invalidated value in time.
+        let may_starve = want.on_peer_failure != OnPeerFailure::Background
+            || !self.spec.policy.stale_if_invalidated.is_zero();
+        if !self.lost_loads.may_wait_for(held) && may_starve {
             return Ok(Answer::Unavailable);
         }
         let router = &self.fleet.router;

@@ -198,9 +198,12 @@ impl Waiter {
             _ if self.mode.warming().is_some() => {}
             Served::Value(entry, source) => {
                 engine.track_value(entry.meta());
-                let stale_until = || engine.spec.policy.served_until(entry.meta().life());
-                if *source == Source::Stale && clock::now() >= stale_until() {
-                    engine.track_substitute();
+                if *source == Source::Stale {
+                    let now = clock::now();
+                    engine.note_read(entry.meta(), now);
+                    if now >= engine.spec.policy.served_until(entry.meta().life()) {
+                        engine.track_substitute();
+                    }
                 }
             }
             Served::Fallback => engine.track_substitute(),
