@@ -69,7 +69,7 @@ impl Engine {
         weight: Weight,
     ) {
         let life = entry.meta().life();
-        let began = life.born - Duration::from_secs_f32(life.load_time.next_up());
+        let began = life.born - Duration::from_secs_f32(life.load_time);
         entry.meta().mark(flight.opened.max(began));
         let until = |meta| self.stale_if_invalidated_until(meta);
         let held = locked.get(&flight.key).map(|held| held.meta());

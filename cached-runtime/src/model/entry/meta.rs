@@ -124,7 +124,7 @@ impl Meta {
     #[inline]
     pub(crate) fn set_life(&mut self, life: Life, policy: &Policy) {
         (self.born, self.expires) = (life.born, life.expires);
-        if policy.beta > 0.0 || policy.distributed {
+        if policy.beta > 0.0 || policy.distributed || !policy.stale_if_invalidated.is_zero() {
             self.change_fixed(|fixed| fixed.load_time = life.load_time);
         }
         if policy.idle.is_some() {
