@@ -58,6 +58,8 @@ pub(crate) struct Hash {
     pub(crate) lease: Option<Lease>,
     pub(crate) extra: Option<Lease>,
     pub(crate) failed: bool,
+    /// It has the mark that a `set` leaves, which here lasts as long as a value.
+    pub(crate) marked: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -134,7 +136,8 @@ impl Store {
         };
         // `update_expiry`: the hash lives as long as its longest-lived field.
         self.hash.take_if(|hash| {
-            hash.value.is_none() && hash.lease.is_none() && hash.extra.is_none() && !hash.failed
+            let has_lease = hash.lease.is_some() || hash.extra.is_some();
+            hash.value.is_none() && !(has_lease || hash.failed || hash.marked)
         });
         let wakes = matches!(
             event,
@@ -213,7 +216,7 @@ impl Store {
             Event::ReleaseDropped(owner) => hash.end_leases(owner, 0),
             Event::LeaseRunsOut => hash.lease.iter_mut().for_each(|lease| lease.live = false),
             Event::ExtraRunsOut => hash.extra.iter_mut().for_each(|lease| lease.live = false),
-            Event::ValueExpires => hash.value = None,
+            Event::ValueExpires => (hash.value, hash.marked) = (None, false),
             Event::Look(..) | Event::Erase | Event::Evict | Event::Announce => {
                 unreachable!("`apply` handles {event:?}")
             }
@@ -232,6 +235,7 @@ impl Hash {
             lease: None,
             extra: None,
             failed: false,
+            marked: false,
         }
     }
 
@@ -249,7 +253,10 @@ impl Hash {
             return Reply::Refused;
         }
         match how {
-            How::Set => *self = Self::new(Token::Set(by)),
+            How::Set => {
+                *self = Self::new(Token::Set(by));
+                self.marked = true;
+            }
             How::Load | How::Refresh => self.landed = ticket.start,
         }
         (self.value, self.failed) = (Some(Value { by, version }), false);

@@ -25,6 +25,7 @@ const HOUR: u64 = 3_600_000;
 const BACKDATE: &str = "
 local past = string.format('%d', now - 1)
 put(ARGV[2], '%s', (string.gsub(get(ARGV[2]), '%f[%w]' .. string.rep('%d', 13) .. '%f[%W]', past)))
+if ARGV[2] == 'meta' then redis.call('HDEL', key, 'all:invalidated') end
 update_expiry()
 return 1";
 

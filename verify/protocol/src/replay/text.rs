@@ -137,5 +137,6 @@ pub(super) fn read_hash(inspection: &redis::Value) -> Result<Option<Hash>, Strin
         lease: get("lease").map(lease).transpose()?,
         extra: get("extra").map(lease).transpose()?,
         failed: get("failed").is_some(),
+        marked: fields.contains_key("all:invalidated"),
     }))
 }
