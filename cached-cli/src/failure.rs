@@ -60,12 +60,7 @@ fn without_urls(message: String) -> String {
             _ => &argument,
         };
         match value.split_once("://") {
-            Some((scheme, rest))
-                if !rest.is_empty()
-                    && ["redis", "postgres"]
-                        .iter()
-                        .any(|it| scheme.starts_with(it)) =>
-            {
+            Some((scheme, rest)) if !rest.is_empty() => {
                 message.replace(value, &format!("{scheme}://..."))
             }
             _ => message,

@@ -264,3 +264,22 @@ async fn an_old_value_that_is_being_served_is_not_idle() {
         assert_eq!((get(origin, 0).await, kept(origin, 0).await), first);
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn what_replica_lag_ends_counts_under_the_invalidation_that_began_it() {
+    #[stampede_cached(ttl = "1h", tags = [format!("busy:{id}")])]
+    async fn inner(id: u32) -> u32 {
+        id
+    }
+    #[stampede_cached(ttl = "1h")]
+    async fn outer(id: u32) -> u32 {
+        inner(id).await
+    }
+    let _guard = isolate();
+    invalidate_tag("busy:0").await.unwrap();
+    inner(1).invalidate().await.unwrap();
+    herd(2, outer).await;
+    sleep(secs(70)).await;
+    assert_eq!(causes(stats_of("inner").removed), [("key", 1), ("tag", 1)]);
+    assert_eq!(causes(stats_of("outer").removed), [("dependency", 2)]);
+}

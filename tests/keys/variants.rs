@@ -118,6 +118,16 @@ async fn the_order_of_an_index_map_counts_and_that_of_a_hash_map_does_not() {
     fn as_text<S: serde::Serializer>(ids: &HashSet<u8>, to: S) -> Result<S::Ok, S::Error> {
         to.collect_seq(ids.iter().map(u8::to_string))
     }
+    #[derive(Serialize)]
+    struct Pairs(#[serde(serialize_with = "flat")] HashMap<u8, u8>);
+    fn flat<S: serde::Serializer>(map: &HashMap<u8, u8>, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_seq(map.iter().flat_map(|(key, value)| [key, value]))
+    }
+    assert_eq!(
+        loads!(Pairs: [(1, 2), (2, 1)].map(|it| Pairs([it].into()))),
+        2
+    );
+
     // Each has a random order of its own.
     assert_eq!(loads!(Ids: (0..20).map(|_| Ids((0..8).collect()))), 1);
     let maps = || (0..20).map(|_| HashMap::from_iter((0..8).map(|n| (n, n))));

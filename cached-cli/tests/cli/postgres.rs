@@ -33,6 +33,8 @@ fn doctor_finds_a_missing_schema_a_stopped_feed_and_lost_triggers() {
             .fails(&["doctor", &url], 2, "unexpected")
             .contains("hunter")
     );
+    let misplaced = alone.fails(&["doctor", "valkey://:hunter2@host"], 2, "unexpected");
+    assert!(!misplaced.contains("hunter"));
 
     let schema = alone.text(&["postgres", "schema"]);
     assert_eq!(schema, SCHEMA);

@@ -79,7 +79,8 @@ impl Bypass {
     }
 
     fn open(is_check: bool) -> Self {
-        let (outer, copies) = (current(), Mutex::new(Some(Vec::new())));
+        let outer = current().filter(|outer| outer.is_check == is_check);
+        let copies = Mutex::new(Some(Vec::new()));
         Self {
             is_outermost: outer.is_none(),
             caches: outer.unwrap_or_else(|| Arc::new(Caches { copies, is_check })),

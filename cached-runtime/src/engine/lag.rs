@@ -4,14 +4,15 @@
 //! only until the replica must have caught up. The times of recent writes are in the token registry:
 //! every notice adds one, and so does a mark that a lease finds in Redis before the notice arrives.
 
+use std::iter::once;
 use std::time::Duration;
 
 use super::Engine;
 use super::flight::{Flight, RunningBody};
 use crate::base::clock::Time;
 use crate::base::key::Key;
-use crate::model::Meta;
-use crate::model::tokens::{Dependencies, Name};
+use crate::model::tokens::{Dependencies, Kind, Name};
+use crate::model::{Meta, Removal};
 
 /// Processes hear of a write at slightly different times. Without this margin, the load that follows
 /// one process's end could count as too early in another, and cause a third.
@@ -48,6 +49,23 @@ impl Engine {
         let tokens = tags.tokens().iter().chain(meta.dependencies().tokens());
         let names = || self.spec.names(key).chain(tokens.map(|it| it.name.clone()));
         self.end_after_lag(began, names) != Time::NEVER
+    }
+
+    /// What was invalidated just before the load of a value that the replica lag has ended.
+    pub(super) fn cause_of_lag(&self, meta: &Meta) -> Removal {
+        // Another process may have set the end, by its own time of the write.
+        let began = meta.life().end - Duration::from_secs(1);
+        let tags = meta.tags();
+        let tags = tags.tokens().iter().map(|token| token.name.clone());
+        let mut names = self.spec.names(&meta.key.to_key()).chain(tags);
+        let was_written =
+            |name: &Name| self.end_after_lag(began, || once(name.clone())) != Time::NEVER;
+        match names.find(was_written).map(|name| name.kind()) {
+            Some(Kind::Key) => Removal::Key,
+            Some(Kind::Function) => Removal::Function,
+            Some(_) => Removal::Tag,
+            None => Removal::Dependency,
+        }
     }
 
     #[inline]

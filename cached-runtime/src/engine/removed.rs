@@ -10,9 +10,10 @@ impl Engine {
     #[inline]
     pub(super) fn count_removed(&self, removed: &Removed) {
         let counters = &self.counters;
-        counters.count_removed(Removal::Evicted, removed.evicted.len());
         // A value with a mark was counted when it got that.
         let is_uncounted = |entry: &&Entry| !entry.meta().is_marked();
+        let evicted = removed.evicted.iter().map(|it| &it.0).filter(is_uncounted);
+        counters.count_removed(Removal::Evicted, evicted.count());
         for entry in removed.deleted.iter().filter(is_uncounted) {
             counters.count_removed(self.why_ended(entry.meta()).unwrap_or(Removal::Key), 1);
         }
@@ -44,6 +45,8 @@ impl Engine {
             Some(Removal::Idle)
         } else if meta.is_ended_by_gap() {
             Some(Removal::Gap)
+        } else if meta.life().end < meta.life().expires {
+            Some(self.cause_of_lag(meta))
         } else {
             Some(Removal::Expired)
         }

@@ -15,7 +15,7 @@ use parking_lot::RwLock;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, oneshot};
 use tracing::Span;
 
-use super::flight::{BodyKind, RunningBody};
+use super::flight::{BodyKind, Failure, RunningBody};
 use super::limits::Priority;
 use super::{Bypass, Engine, Front, Item, Loader, RunBody, Runner};
 use crate::base::clock::{self, Time};
@@ -216,7 +216,7 @@ impl Engine {
     }
 
     /// Runs a body once within a bypass, behind all callers and under their permits. `None` if it
-    /// fails, or has used a fallback.
+    /// fails, has used a fallback, or gives what would not be stored, such as `Some(Err(_))`.
     async fn run_uncached(self: &Arc<Self>, mut body: Loader, item: Item) -> Option<Entry> {
         let (mut permit, granted) = (self.limits.permit(), Arc::<Signal>::default());
         poll_fn(|cx| {
@@ -237,7 +237,9 @@ impl Engine {
             |cx: &mut Context<'_>| bypass.poll(|| body.poll_body(0, &mut items.iter(), cx));
         let mut loaded = poll_fn(|cx| running.poll(cx, &mut poll)).await.ok()?.ok()?;
         let is_provisional = running.recording.lock().marks.provisional > 0;
-        loaded.values.pop().filter(|_| !is_provisional)
+        let value = loaded.values.pop().filter(|_| !is_provisional)?;
+        let ttl = Failure::catch(|| (self.spec.hooks.ttl_for.as_ref())?(value.erased()));
+        (ttl.ok()? != Some(Duration::ZERO)).then_some(value)
     }
 
     fn are_same(&self, a: &Entry, b: &Entry) -> bool {

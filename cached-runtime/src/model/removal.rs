@@ -16,11 +16,12 @@ pub(crate) enum Removal {
 /// How many values have left memory, by cause. The largest count says why a hit ratio is low.
 ///
 /// A value counts once, when it is freed or reloaded, which may be up to a minute after a tag or a
-/// dependency was invalidated. One that a refresh replaces while it is still fresh does not count.
+/// dependency was invalidated. One that a refresh replaces while it is still fresh does not count. One
+/// that `replica_lag` ends counts under the invalidation that came before its load.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Removals {
-    /// Its `ttl` ended, or `replica_lag` ended it early.
+    /// Its `ttl` ended.
     pub expired: u64,
     /// Nobody read it for `idle`.
     pub idle: u64,

@@ -287,3 +287,53 @@ async fn a_value_that_was_set_is_not_outdated_by_a_replica_that_is_behind() {
         (0, 0)
     );
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_error_inside_a_value_finds_nothing_outdated() {
+    #[stampede_cached(name = "found", ttl = "1h", skip(db))]
+    async fn found(db: Db) -> Option<Result<u32, String>> {
+        Some(db.read().await)
+    }
+    let (_guard, db) = (isolate(), Table::new());
+    found(db).await;
+    verify("found", 1.0).await;
+    db.is_down.store(true, SeqCst);
+    for _ in 0..500 {
+        assert_eq!(found(db).await, Some(Ok(0)));
+        sleep(LATENCY).await;
+    }
+    assert_eq!(findings("found").await, (0, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_calls_within_a_check_queue_behind_callers() {
+    #[stampede_cached(name = "stocks", ttl = "1h", skip(db))]
+    async fn stocks(db: Db) -> Vec<Result<u32, String>> {
+        join_all((0..50).map(|id| stock(db, id))).await
+    }
+    let (_guard, db) = (isolate(), Table::new());
+    stocks(db).await;
+    verify("stocks", 1.0).await;
+    stocks(db).await;
+    sleep(LATENCY / 2).await;
+    stock(db, 99).await.unwrap();
+    assert!(db.reads() <= 53, "{}", db.reads());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_bypass_within_a_check_stores_nothing() {
+    #[stampede_cached(ttl = "1h", skip(db))]
+    async fn dry_run(db: Db) {
+        stock(db, 1).set(99).await.unwrap();
+    }
+    #[stampede_cached(name = "preview", ttl = "1h", skip(db))]
+    async fn preview(db: Db) {
+        dry_run(db).bypass().await;
+    }
+    let (_guard, db) = (isolate(), Table::new());
+    preview(db).await;
+    verify("preview", 1.0).await;
+    preview(db).await;
+    assert_eq!(findings("preview").await, (1, 0));
+    assert_eq!(stock(db, 1).await, Ok(0));
+}

@@ -25,22 +25,23 @@ pub(crate) fn needs_witness<T>() -> bool {
 
 const OPTION: &str = "core::option::Option";
 
-/// The path of the collection `C`, or of the one that `C` iterates over.
-fn collection_of<C>() -> &'static str {
-    let mut paths = type_name::<C>().trim_start_matches('&').split('<');
-    let is_adapter = |path: &str| path.starts_with("core::iter::") && !path.ends_with("::Chain");
-    paths.find(|path| !is_adapter(path)).unwrap_or_default()
-}
-
-/// Whether `C` gives its items in a random order.
+/// Whether `C` is a `HashSet`, or an iterator that makes each of its items from one of a set's.
 pub(super) fn has_random_order<C>() -> bool {
-    let path = collection_of::<C>();
-    path.ends_with("::HashSet") || path.starts_with("std::collections::hash::")
+    let adapters = ["::Map", "::Cloned", "::Copied", "::Filter", "::FilterMap"];
+    let is_adapter = |path: &str| {
+        path.starts_with("core::iter::") && adapters.iter().any(|it| path.ends_with(it))
+    };
+    let collection = type_name::<C>().split('<').find(|path| !is_adapter(path));
+    collection.is_some_and(|path| {
+        path.ends_with("::HashSet") || path.starts_with("std::collections::hash::set::")
+    })
 }
 
-/// Whether a map gives its entries in an order of no meaning: one that is random, or that follows from
-/// the keys.
+/// Whether a collection of type `C`, or an iterator over it, gives its items in an order of no
+/// meaning: one that is random, or that follows from the items.
 pub(super) fn has_no_order_of_its_own<C>() -> bool {
+    let mut paths = type_name::<C>().trim_start_matches('&').split('<');
+    let collection = paths.find(|path| !path.starts_with("core::iter::"));
     let marks = ["HashMap", "::hash::map::", "hashbrown::", "::btree::"];
-    marks.iter().any(|mark| collection_of::<C>().contains(mark))
+    collection.is_some_and(|path| marks.iter().any(|mark| path.contains(mark)))
 }
