@@ -4,6 +4,7 @@ use std::sync::mpsc::{Sender, channel};
 
 use rayon::prelude::*;
 use stampede_cached::stampede_cached;
+use tracing::dispatcher::{Dispatch, with_default};
 
 use crate::threads::*;
 
@@ -75,4 +76,29 @@ fn a_miss_in_a_thread_locals_destructor_gives_the_value() {
         real_runtime(0).block_on(async { assert_eq!(outer(1), 2) });
     });
     assert_eq!(Vec::from_iter(values), [3, 3]);
+}
+
+#[test]
+fn a_miss_in_a_destructor_outlives_the_subscribers_thread_locals_too() {
+    #[stampede_cached(ttl = "1h")]
+    fn same(n: u32) -> u32 {
+        n
+    }
+    struct Last(Sender<u32>, Dispatch);
+    impl Drop for Last {
+        fn drop(&mut self) {
+            self.0.send(with_default(&self.1, || same(2))).unwrap();
+        }
+    }
+    thread_local!(static LAST: std::cell::OnceCell<Last> = const { std::cell::OnceCell::new() });
+
+    let subscriber = harness::Log::default().subscriber(tracing::Level::INFO);
+    let (sender, values) = channel();
+    bounded(move || {
+        with_default(&subscriber, || {
+            LAST.with(|last| last.set(Last(sender, subscriber.clone())).ok());
+            assert_eq!(same(1), 1);
+        })
+    });
+    assert_eq!(Vec::from_iter(values), [2]);
 }

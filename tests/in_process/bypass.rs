@@ -154,3 +154,18 @@ async fn an_invalidation_reaches_into_a_bypass() {
     let _guard = isolate();
     assert_eq!(twice(Origin::instant()).bypass().await, [1, 1, 2]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_failure_within_a_bypass_does_not_outlive_its_invalidation() {
+    cached!(find, ttl = "1h", error_ttl = "1h");
+    #[stampede_cached(ttl = "1h", skip(origin))]
+    async fn create(origin: Origin) -> Result<u32, Failure> {
+        find(origin, 1).await.unwrap_err();
+        origin.recover();
+        find(origin, 1).invalidate().await.unwrap();
+        find(origin, 1).await
+    }
+    let (_guard, origin) = (isolate(), Origin::instant());
+    origin.fail(Failure::Forbidden);
+    assert_eq!(create(origin).bypass().await, Ok(2));
+}

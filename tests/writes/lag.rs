@@ -177,6 +177,29 @@ async fn not_found_ends_with_the_lag_under_error_ttl_and_in_what_is_made_from_it
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_error_passes_on_the_lag_of_its_own_function() {
+    #[stampede_cached(ttl = "1h", replica_lag = "30s", skip(db), tags = [row_tag(id)])]
+    async fn found(db: Db, id: u32) -> Result<(), &'static str> {
+        (db.read(id) > 0).then_some(()).ok_or("not found")
+    }
+    #[stampede_cached(ttl = "1h", error_ttl = "1h", skip(db))]
+    async fn passed_on(db: Db, id: u32) -> Result<(), &'static str> {
+        found(db, id).await
+    }
+    #[stampede_cached(ttl = "1h", skip(db))]
+    async fn exists(db: Db, id: u32) -> bool {
+        passed_on(db, id).await.is_ok()
+    }
+    let (_caches, db) = (isolate(), db());
+    write(db, 1).await;
+    sleep(LAG + SECOND).await;
+    assert!(!exists(db, 1).await);
+    db.replicate();
+    sleep(24 * SECOND).await;
+    assert!(exists(db, 1).await);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_load_that_outlasts_the_lag_answers_its_waiters_and_nobody_else() {
     #[stampede_cached(ttl = "1h", skip(db), tags = [row_tag(id)])]
     async fn slow(db: Db, id: u32) -> u32 {

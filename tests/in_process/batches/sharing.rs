@@ -1,5 +1,7 @@
 //! Which ids reach the body, and what batches that overlap or are overruled get.
 
+use std::collections::BTreeMap;
+
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
@@ -176,4 +178,28 @@ async fn refresh_reloads_every_id_and_bypass_touches_nothing() {
         get(table, &[1, 2, 3, 4]).await,
         rows([(1, 1), (2, 2), (3, 2), (4, 4)])
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_batch_may_call_itself_for_some_of_its_own_ids_but_not_for_ever() {
+    #[stampede_cached(ttl = "1h", batch = ids, max_loads = 1)]
+    async fn depth(ids: Vec<u32>) -> BTreeMap<u32, u32> {
+        sleep(ms(10)).await;
+        let parents = depth(ids.iter().filter(|id| **id > 0).map(|id| id - 1).collect()).await;
+        let of = |id: u32| id.checked_sub(1).map_or(0, |parent| parents[&parent] + 1);
+        ids.into_iter().map(|id| (id, of(id))).collect()
+    }
+    #[stampede_cached(ttl = "1h", batch = ids)]
+    async fn endless(ids: Vec<u32>) -> BTreeMap<u32, u32> {
+        endless(ids).await
+    }
+    for calls in [vec![vec![4, 1], vec![3, 2]], vec![(0..100).collect()]] {
+        let _guard = isolate();
+        for found in join_all(calls.into_iter().map(|ids| spawn(depth(ids)))).await {
+            assert!(found.len() > 1 && found.iter().all(|(id, depth)| id == depth));
+        }
+    }
+    let _guard = isolate();
+    let panic = panic_of(endless(vec![1, 2])).await;
+    assert!(panic.contains("awaits its own key"), "{panic}");
 }

@@ -77,6 +77,12 @@ async fn no_call_outlasts_both_timeouts_while_no_load_succeeds() {
         assert_eq!(took, ms(1200));
         sleep(secs(1)).await;
         assert!(origin.loads() <= 80, "{}", origin.loads());
+
+        let origin = Origin::taking(ms(150));
+        origin.fail(Failure::Down);
+        let (_, took) = timed(herd(1000, |id| get(origin, 1000 + id))).await;
+        assert_eq!(took, ms(1200));
+        sleep(secs(1)).await;
     });
 }
 

@@ -154,9 +154,18 @@ pub(crate) fn block_on<T>(future: impl Future<Output = T>) -> T {
     }
 }
 
+thread_local! {
+    /// It is first used after a blocking call, so it is dropped before the locals that the call used.
+    static ENDING: OnDrop<fn()> = OnDrop::new(|| HAS_ENDED.set(true));
+    static HAS_ENDED: Cell<bool> = const { Cell::new(false) };
+}
+
 fn park_on<T>(future: impl Future<Output = T>) -> T {
     let outer = IS_BLOCKED.replace(true);
     let _restore = OnDrop::new(|| IS_BLOCKED.set(outer));
+    // A subscriber may panic once its thread-locals are gone, which in a destructor aborts.
+    let _silence =
+        (HAS_ENDED.get()).then(|| tracing::dispatcher::set_default(&tracing::Dispatch::none()));
     // A task that has spent its budget would otherwise be told to yield, which it cannot here.
     let mut future = pin!(tokio::task::coop::unconstrained(future));
     // It is taken out, so that a nested call has one of its own.
@@ -171,6 +180,7 @@ fn park_on<T>(future: impl Future<Output = T>) -> T {
     loop {
         if let Poll::Ready(output) = future.as_mut().poll(&mut Context::from_waker(&waker)) {
             let _ = SPARE_UNPARKER.try_with(|spare| spare.set(Some(unparker)));
+            let _ = ENDING.try_with(|_| ());
             return output;
         }
         while !unparker.is_woken.swap(false, Acquire) {

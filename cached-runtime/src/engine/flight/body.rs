@@ -76,8 +76,20 @@ pub(crate) struct BodyKind {
     pub(crate) is_inline: bool,
     /// It runs for the ids of several calls.
     pub(crate) is_merged: bool,
+    /// How many keys it loads.
+    pub(crate) keys: u32,
+    /// How often, on the way down to it, a cycle was broken by a run with no fewer keys than its caller's.
+    pub(crate) repeats: u8,
     /// It began within the replica lag of an invalidation of one of its keys.
     pub(crate) is_just_invalidated: bool,
+}
+
+impl BodyKind {
+    /// Whether it ties keys together that could be loaded apart, which would break a cycle through it.
+    fn is_divisible(self) -> bool {
+        const MOST_REPEATS: u8 = 16;
+        self.is_merged || (self.keys > 1 && self.repeats < MOST_REPEATS)
+    }
 }
 
 /// A body holds its permit, except while it awaits a cached call, which may need that very permit.
@@ -232,10 +244,10 @@ impl RunningBody {
         current().is_some_and(|body| leads_to(flight, &body, true))
     }
 
-    /// Whether waiting for `flight` would close a cycle that exists only because calls were merged.
+    /// Whether waiting for `flight` would close a cycle that exists only because keys are loaded together.
     ///
     /// # Panics
-    /// If the cycle would exist without merging too.
+    /// If the cycle would exist without that too.
     pub(in crate::engine) fn check_cycle(flight: &Arc<Flight>, function: &str) -> bool {
         let Some(body) = current().filter(|body| leads_to(flight, body, true)) else {
             return false;
@@ -281,12 +293,12 @@ impl Drop for Awaiting {
     }
 }
 
-fn leads_to(start: &Arc<Flight>, goal: &Arc<RunningBody>, through_merged: bool) -> bool {
+fn leads_to(start: &Arc<Flight>, goal: &Arc<RunningBody>, through_batches: bool) -> bool {
     let mut seen = HashSet::new();
     let mut flights = vec![start.clone()];
     while let Some(flight) = flights.pop() {
         if let Some(body) = flight.body().filter(|_| flight.ending().is_none())
-            && (through_merged || !body.kind.is_merged)
+            && (through_batches || !body.kind.is_divisible())
         {
             if Arc::ptr_eq(&body, goal) {
                 return true;

@@ -70,7 +70,7 @@ impl Limits {
         if let Some(last_success) = self
             .last_success
             .as_ref()
-            .filter(|_| report != Report::Failed)
+            .filter(|_| report == Report::Answered)
         {
             last_success.set(clock::now());
         }

@@ -82,6 +82,7 @@ impl EngineRef {
                     let options = options.as_mut().map(|options| DriverOptions {
                         extra_load: options.extra_load.take(),
                         avoids_redis: options.avoids_redis,
+                        repeats: options.repeats,
                         warming: options.warming.clone(),
                         group: options.group.clone(),
                     });

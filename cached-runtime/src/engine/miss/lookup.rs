@@ -280,12 +280,11 @@ impl Engine {
     /// Keeps a failure for `error_ttl`.
     fn remember(&self, locked: &mut Locked<'_>, flight: &Flight, failure: &Failure) {
         let policy = &self.spec.policy;
-        if !policy.error_ttl.is_zero() && !matches!(failure, Failure::Panic(_)) && !self.rule().off
-        {
-            // "Not found" may be what a replica says of a row that has just been added.
-            let until = (clock::now() + policy.error_ttl)
-                .min(self.end_by_own_names(flight, flight.opened))
-                .min(self.end_by_dependencies(failure.dependencies(), flight.opened));
+        // An invalidation does not visit the caches of a bypass.
+        let may_keep = !self.rule().off && self.bypass.is_none();
+        if !policy.error_ttl.is_zero() && !matches!(failure, Failure::Panic(_)) && may_keep {
+            let end = failure.dependencies().marks().end.unwrap_or(Time::NEVER);
+            let until = end.min(clock::now() + policy.error_ttl);
             let state = locked.state();
             let kept = KeptFailure {
                 key: flight.key.clone(),

@@ -151,7 +151,14 @@ fn give_values(
 ) -> Result<(), Failure> {
     let dependencies = dependencies(engine, attempts, body);
     Failure::catch(|| {
-        let shared = |error| SharedError::new(error, dependencies.clone(), &engine.spec);
+        let lag_end = engine.end_by_dependencies(&dependencies, body.started);
+        let own_end = |attempt: &Attempt| engine.end_by_own_names(&attempt.flight, body.started);
+        // "Not found" may be what a replica says of a row that has just been added.
+        let shared = |error| {
+            let mut marks = dependencies.marks();
+            marks.end_by(attempts.iter().map(own_end).fold(lag_end, Time::min));
+            SharedError::new(error, dependencies.with(Vec::new(), marks, 1), &engine.spec)
+        };
         let mut output = loaded.map_err(|error| Failure::Error(Arc::new(shared(error))))?;
         if output.has_extra_ids {
             engine.warn_of_extra_ids();
@@ -161,7 +168,6 @@ fn give_values(
         let is_absent = |entry: &Entry| is_none.is_some_and(|is_none| is_none(entry.erased()));
         let may_have_respelt = output.has_extra_ids
             || engine.warned_of_extra_ids.is_completed() && !output.values.iter().all(is_absent);
-        let lag_end = engine.end_by_dependencies(&dependencies, body.started);
         for attempt in attempts.iter_mut().rev() {
             let mut entry = output.values.pop().expect("each item has a value");
             let Flight {
@@ -174,8 +180,7 @@ fn give_values(
                 dependencies: engine.with_own_names(&dependencies, key, *moment),
             };
             let weight = engine.prepare(&mut entry, key, tags, making);
-            let own_end = engine.end_by_own_names(&attempt.flight, body.started);
-            entry.meta().end_by(lag_end.min(own_end));
+            entry.meta().end_by(lag_end.min(own_end(attempt)));
             attempt.outcome = Some(match may_have_respelt && is_absent(&entry) {
                 true => Outcome::LeftOut((!body.kind.is_merged).then_some(entry)),
                 false => Outcome::Value(entry, weight),

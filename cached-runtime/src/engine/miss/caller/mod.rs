@@ -358,8 +358,10 @@ impl Waiter {
 
     /// Moves these waits to new flights that skip Redis, since the flights they leave may hold the lease.
     fn load_without_redis(&mut self, places: Vec<usize>, front: &mut dyn Front) {
+        let outer = RunningBody::with_current(|body| body.kind).unwrap_or_default();
         let options = DriverOptions {
             avoids_redis: true,
+            repeats: (outer.repeats).saturating_add((places.len() >= outer.keys as usize).into()),
             ..DriverOptions::default()
         };
         self.move_to_new_flights(places, options, front);

@@ -34,6 +34,8 @@ pub(super) struct DriverOptions {
     pub(super) extra_load: Option<ExtraLoad>,
     /// It skips Redis, because the lease may be held by a flight that is waiting for this caller.
     pub(super) avoids_redis: bool,
+    /// See [`BodyKind::repeats`].
+    pub(super) repeats: u8,
     pub(super) warming: Option<Arc<Warming>>,
     /// Under `merge`, the key of the call's other arguments. Drivers with the same key may be merged.
     pub(super) group: Option<Key>,
@@ -51,7 +53,7 @@ pub(super) struct Driver {
     watch: Option<Box<Watch>>,
     options: Option<Box<DriverOptions>>,
     runner: Runner,
-    /// The next run has ids of other calls.
+    /// It has taken ids of other calls.
     is_merged: bool,
     /// The next run has already waited for a warm-up's rate limit.
     is_paced: bool,
@@ -191,7 +193,7 @@ impl Driver {
     /// Takes a permit, if that needs no wait.
     fn admit(&mut self) {
         let engine = &self.engine;
-        (self.permit, self.is_merged, self.is_paced) = (engine.limits.permit(), false, false);
+        (self.permit, self.is_paced) = (engine.limits.permit(), false);
         let is_paced = self.warming().is_some_and(|it| it.admissions.is_some());
         // While the origin is failing, Redis may hold an old value, and then the load is a reload.
         let looks_first =
@@ -260,6 +262,8 @@ impl Driver {
             blocks: self.runner == Runner::Blocking,
             is_inline: self.is_inline(),
             is_merged: self.is_merged,
+            keys: self.attempts.len().try_into().unwrap_or(u32::MAX),
+            repeats: self.options.as_ref().map_or(0, |options| options.repeats),
             is_just_invalidated: false,
         };
         let extra_load = self

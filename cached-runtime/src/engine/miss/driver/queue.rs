@@ -92,7 +92,7 @@ impl Driver {
             let room = most.saturating_sub(self.attempts.len());
             let (run, is_merged) = receipt.gather(room, engine.limits.is_newest_first());
             self.attempts.extend(run);
-            self.is_merged = is_merged;
+            self.is_merged |= is_merged;
         }
         // Of a batch whose caller has left, only the ids that others have joined are loaded.
         (self.attempts).retain(|attempt| attempt.flight.demand() > Demand::Abandoned);
