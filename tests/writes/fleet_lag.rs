@@ -210,3 +210,28 @@ fn a_waiter_takes_no_ended_value_that_a_failover_brings_back() {
     GO.add_permits(2);
     assert_eq!(waiter.run(waiting).unwrap(), Ok(1));
 }
+
+#[test]
+fn invalidate_if_removes_from_redis_a_value_that_the_lag_has_ended() {
+    #[stampede_cached(name = "token", ttl = "1h", distributed, stale_if_error = "1h", key = ())]
+    async fn token(result: Result<u32, ()>) -> Result<u32, ()> {
+        result
+    }
+    let redis = Redis::start();
+    let process = with_lag(redis.url(), SECOND);
+    wait_until("a load begins within the lag", || {
+        process.run(async {
+            token(Ok(1)).invalidate().await.unwrap();
+            token(Ok(1)).await.unwrap();
+        });
+        ends_early(&redis, "token()") == Some(true)
+    });
+    wait_until("it has ended", || {
+        process.run(async { token(Ok(1)).peek().await }).is_none()
+    });
+    process.run(async {
+        assert_eq!(token(Err(())).await, Ok(1));
+        assert!(token(Ok(1)).invalidate_if(|_| true).await.unwrap());
+        assert_eq!(token(Err(())).await, Err(()));
+    });
+}

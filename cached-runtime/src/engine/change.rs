@@ -203,7 +203,14 @@ impl Engine {
                 stale: self.spec.policy.grace(),
                 ..Want::new(Claim::Peek)
             };
-            (session.look(want).await, session.key_text().to_owned())
+            // One that is past its early end counts as expired, and yet `stale_if_error` serves it.
+            let answer = match session.look(want).await {
+                Answer::Missing => session
+                    .take_expired()
+                    .map_or(Answer::Missing, Answer::Value),
+                answer => answer,
+            };
+            (answer, session.key_text().to_owned())
         } else {
             (Answer::Missing, self.spec.key_text(&key))
         };

@@ -14,6 +14,7 @@ use std::time::Duration;
 use cached_redis::Value;
 use futures_util::future::try_join_all;
 use parking_lot::Mutex;
+use sha2::{Digest, Sha256};
 use tokio::sync::OnceCell;
 
 use super::format::{DependencyList, hex, millis};
@@ -57,7 +58,9 @@ impl ListCheck {
             Some(Ok(Some(dependencies))) if dependencies.were_invalidated_by(since) => false,
             _ => reader.registry.gap_after(self.began).is_none(),
         };
-        !matches!(self.outcome.get(), Some(Err(_))) && (self.began >= since || is_current())
+        // A list that was missing may have been written again.
+        let has_failed = matches!(self.outcome.get(), Some(Err(_) | Ok(None)));
+        !has_failed && (self.began >= since || is_current())
     }
 
     fn is_used(self: &Arc<Self>) -> bool {
@@ -108,7 +111,8 @@ impl Fleet {
         deadline: &Deadline,
     ) -> Result<String, Refusal> {
         let tokens = dependencies.own_tokens().iter();
-        let names: Vec<_> = tokens.map(|token| &token.name).collect();
+        let mut names: Vec<_> = tokens.map(|token| &token.name).collect();
+        names.sort_unstable();
         let take = |name: &&Name| {
             let arguments = (hex(self.unique()), millis(life));
             (self.names.dependency(name), arguments)
@@ -131,7 +135,9 @@ impl Fleet {
         if !is_worth_sharing(tokens.len(), dependencies.values()) {
             return Ok(lines);
         }
-        let id = self.unique();
+        // Named by its content, or each reload of a batch would leave another list behind.
+        let digest = Sha256::digest(format!("{life:?}{lines}"));
+        let id = u64::from_be_bytes(*digest.first_chunk().expect("it has 32 bytes"));
         let (key, list) = (self.names.shared_list(id), format!("{} 0{lines}", hex(id)));
         let set = Request::new(("SET", &key, list, "PX", millis(life)));
         let written = self.router.send(Lane::Bulk, &key, set, deadline).await;

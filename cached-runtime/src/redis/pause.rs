@@ -66,6 +66,8 @@ impl Pulse {
     /// Until when to wait for the log, if there has been a pause. All share the one timeout.
     fn deadline(&self, now: Instant) -> Option<Instant> {
         let mut last = self.last.lock();
+        // A time far past the deadline is another pause.
+        last.deadline.take_if(|deadline| now > *deadline + PAUSE);
         (last.was_well && now > last.at + PAUSE)
             .then(|| *last.deadline.get_or_insert(now + self.timeout))
     }
@@ -86,9 +88,11 @@ impl Pulse {
             let (now, trusted_until) = (Instant::now(), clock::now() + TRUST);
             if let Some(deadline) = self.deadline(now) {
                 let _ = tokio::time::timeout_at(deadline.into(), fleet.catch_up()).await;
-                // A time far past the deadline is another pause.
-                *self.last.lock() = Beat::new(Instant::now().min(deadline), &fleet);
-                self.caught_up.notify_waiters();
+                let now = Instant::now();
+                if now <= deadline + PAUSE {
+                    *self.last.lock() = Beat::new(now.min(deadline), &fleet);
+                    self.caught_up.notify_waiters();
+                }
             } else {
                 *self.last.lock() = Beat::new(now, &fleet);
                 self.trusted_until.set(trusted_until);

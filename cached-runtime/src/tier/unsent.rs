@@ -1,11 +1,11 @@
 //! Invalidations from before `install`, which the fleet is told of then.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 
 use super::Notice;
 
-/// A process that never installs a `Config` collects them for ever, so past this many they are
-/// replaced by whole functions and all tags.
+/// A process that never installs a `Config` collects them for ever, so past this many the largest
+/// group is replaced by its whole function, or by all tags.
 const MOST: usize = 10_000;
 
 #[derive(Default)]
@@ -17,7 +17,14 @@ impl Unsent {
             self.0.insert(notice.clone());
         }
         if self.0.len() > MOST && !notice.is_wide() {
-            self.0 = self.0.iter().map(Notice::widened).collect();
+            let mut sizes = HashMap::<_, usize>::new();
+            for narrow in self.0.iter().filter(|it| !it.is_wide()) {
+                *sizes.entry(narrow.widened()).or_default() += 1;
+            }
+            if let Some((largest, _)) = sizes.into_iter().max_by_key(|(_, size)| *size) {
+                self.0.retain(|it| it.widened() != largest);
+                self.0.insert(largest);
+            }
         }
     }
 

@@ -82,6 +82,19 @@ fn a_shared_list_is_invalidated_by_its_own_names_alone_and_then_deleted() {
 }
 
 #[test]
+fn runs_with_the_same_dependencies_write_one_list() {
+    let (redis, db, ids) = (Redis::start(), Db::new(), Vec::from_iter(0..100));
+    let process = Simulated::on(&redis);
+    for _ in 0..10 {
+        process.run(async {
+            cards(db, &ids).await;
+            cards(db, &ids).invalidate().await.unwrap();
+        });
+    }
+    assert_eq!((db.passes("cards"), shared_lists(&redis).len()), (10, 1));
+}
+
+#[test]
 fn values_whose_shared_list_is_lost_or_damaged_are_loaded_again() {
     let (redis, db, ids) = (Redis::start(), Db::new(), Vec::from_iter(0..100));
     let read = || Simulated::on(&redis).run(async { cards(db, &ids).await });
@@ -91,6 +104,14 @@ fn values_whose_shared_list_is_lost_or_damaged_are_loaded_again() {
     redis.query::<()>(&["SET", &shared_lists(&redis)[0], "damaged"]);
     read();
     assert_eq!(db.passes("cards"), 3);
+
+    // A process that has found a list missing reads it once it is back.
+    let reader = Simulated::on(&redis);
+    redis.query::<()>(&["DEL", &shared_lists(&redis)[0]]);
+    assert_eq!(reader.run(async { cards(db, &[0]).await }).len(), 1);
+    Simulated::on(&redis).run(async { cards(db, &ids).refresh().await });
+    reader.run(async { cards(db, &[1]).await });
+    assert_eq!(db.passes("cards"), 5);
 }
 
 #[test]

@@ -38,6 +38,25 @@ fn an_invalidation_before_install_reaches_the_fleet_at_install() {
 }
 
 #[test]
+fn many_keys_before_install_do_not_widen_a_tag() {
+    #[stampede_cached(name = "many", ttl = "1h")]
+    async fn many(_id: u32) {}
+    let (redis, db) = (Redis::start(), Table::new());
+    let read = || Simulated::on(&redis).run(async { price(db, 0).await });
+    assert_eq!(read(), 0);
+    db.edit();
+    let starting = Simulated::bare();
+    starting.run(async {
+        invalidate_tag("id:1").await.unwrap();
+        for id in 0..11_000 {
+            many(id).invalidate().await.unwrap();
+        }
+    });
+    install(&starting, redis.url());
+    assert_eq!(read(), 0);
+}
+
+#[test]
 fn any_number_of_invalidations_before_install_outlast_a_redis_that_is_down_then() {
     let (redis, db) = (Redis::start(), Table::new());
     let (running, starting) = (Simulated::on(&redis), Simulated::bare());

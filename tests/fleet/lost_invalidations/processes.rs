@@ -134,6 +134,35 @@ fn a_request_that_waited_for_a_stopped_process_gets_the_new_value() {
 }
 
 #[test]
+fn a_process_that_is_stopped_again_while_it_catches_up_still_gets_the_new_value() {
+    let (redis, source) = (Redis::start(), Scratch::create());
+    write_row(&source, "old");
+    let children = [(); 4].map(|()| Child::start(&source, Some((&redis, 2000))));
+    for child in &children {
+        assert_eq!(child.ask("blocking"), "old");
+        child.0.pause();
+    }
+    thread::sleep(PAUSE);
+    redis.pause();
+    for child in &children {
+        child.0.resume();
+        child.ask("health");
+        thread::sleep(Duration::from_millis(100));
+        child.0.pause();
+    }
+    redis.resume();
+    write_row(&source, "new");
+    let invalidate = async { invalidate_function("blocking").await };
+    Simulated::on(&redis).run(invalidate).unwrap();
+    thread::sleep(2 * PAUSE);
+    for child in &children {
+        child.0.send_line("blocking");
+        child.0.resume();
+        assert_eq!(child.answer(), "new");
+    }
+}
+
+#[test]
 fn calls_after_a_pause_share_one_timeout_if_redis_is_silent() {
     let (redis, source) = (Redis::start(), Scratch::create());
     write_row(&source, "old");

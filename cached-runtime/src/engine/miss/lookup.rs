@@ -283,8 +283,12 @@ impl Engine {
         // An invalidation does not visit the caches of a bypass.
         let may_keep = !self.rule().off && self.bypass.is_none();
         if !policy.error_ttl.is_zero() && !matches!(failure, Failure::Panic(_)) && may_keep {
-            let end = failure.dependencies().marks().end.unwrap_or(Time::NEVER);
-            let until = end.min(clock::now() + policy.error_ttl);
+            let ends = [
+                failure.dependencies().marks().end,
+                self.env.tags.gap_after(flight.moment),
+            ];
+            let until =
+                (ends.into_iter().flatten()).fold(clock::now() + policy.error_ttl, Time::min);
             let state = locked.state();
             let kept = KeptFailure {
                 key: flight.key.clone(),

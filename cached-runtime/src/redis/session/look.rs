@@ -214,8 +214,10 @@ impl Session {
             want.other_than.map(hex).unwrap_or_default(),
         ]
         .concat();
-        let wants_expired =
-            self.waiting.is_none() && !policy.grace().is_zero() && want.claim != Claim::Peek;
+        let wants_expired = match want.claim {
+            Claim::Peek => !want.stale.is_zero(),
+            _ => self.waiting.is_none() && !policy.grace().is_zero(),
+        };
         let awaited = self
             .waiting
             .as_ref()
