@@ -271,5 +271,5 @@ tests:
           - exp_labels: { severity: critical, job: shop }
             exp_annotations:
               summary: 1 of the instances of shop do not follow every table that their tags name
-              description: A table is not watched, or its triggers are gone. health() and stampede doctor name it.
+              description: A table is not watched, or its triggers are gone. health() names it.
       - { alertname: CacheFeedFaulty, eval_time: 11m, exp_alerts: [] }

@@ -110,4 +110,4 @@ groups:
           severity: critical
         annotations:
           summary: "{{ $value }} of the instances of {{ $labels.job }} do not follow every table that their tags name"
-          description: A table is not watched, or its triggers are gone. health() and stampede doctor name it.
+          description: A table is not watched, or its triggers are gone. health() names it.
