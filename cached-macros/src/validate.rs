@@ -261,7 +261,10 @@ fn expressions(options: &Options, function: &Function) -> Result<()> {
         r#"`name` is empty; write one, like `name = "products"`"#,
     )?;
     for (name, expression) in options.fixed_expressions() {
-        if let Some(read) = function.find_read_in(expression) {
+        // A macro in a closure, such as `matches!`, may bind a name in a way that cannot be seen here.
+        if !matches!(expression, Expr::Closure(_))
+            && let Some(read) = function.find_read_in(expression)
+        {
             let message =
                 format!("`{name}` is evaluated once for all calls, so it cannot read an argument");
             return Err(Error::new(read, message));

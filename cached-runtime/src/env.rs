@@ -57,7 +57,7 @@ impl Env {
 
     #[inline]
     pub(crate) fn replica_lag(&self) -> Duration {
-        self.replica_lag.get().copied().unwrap_or(REPLICA_LAG)
+        *self.replica_lag.get().unwrap_or_else(|| &REPLICA_LAG)
     }
 
     /// What a call must await once `trusted_until` has passed, if anything.

@@ -168,7 +168,7 @@ async fn an_idle_value_is_not_served_while_the_sweeper_cannot_run() {
 fn the_builder_refuses_a_size_without_a_unit_and_an_idle_of_zero() {
     let builder = || Cache::<u32, u32, ()>::builder("refused").ttl(secs(1));
     for size in ["64", "", "many", "64 furlongs", "-1MB"] {
-        let error = builder().capacity(size).build().err().unwrap();
+        let error = builder().capacity(size.to_owned()).build().err().unwrap();
         assert!(error.to_string().contains(r#""64MiB""#), "{size}: {error}");
     }
     let error = builder().idle(Duration::ZERO).build().err().unwrap();

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use axum::Json;
 use axum::http::StatusCode;
@@ -148,4 +149,24 @@ async fn a_cache_counts_text_and_bytes() {
     assert_eq!(size(Some(Arc::new(text().into_bytes()))), 1);
     assert_eq!(size(vec![Bytes::from(text()); 2]), 2);
     assert_eq!(size(Arc::<str>::from(text())), 1);
+}
+
+#[tokio::test]
+async fn under_a_weigher_a_value_is_not_serialised() {
+    static IS_SERIALISED: AtomicBool = AtomicBool::new(false);
+    #[derive(Clone)]
+    struct Watched(#[allow(dead_code)] String);
+    impl Serialize for Watched {
+        fn serialize<S: serde::Serializer>(&self, to: S) -> Result<S::Ok, S::Error> {
+            IS_SERIALISED.store(true, SeqCst);
+            to.serialize_unit()
+        }
+    }
+    #[stampede_cached(ttl = "1h", weigher = |_| 1)]
+    async fn get() -> Watched {
+        Watched(text())
+    }
+    let _guard = isolate();
+    get().await;
+    assert!(!IS_SERIALISED.load(SeqCst));
 }

@@ -128,10 +128,24 @@ async fn the_order_of_an_index_map_counts_and_that_of_a_hash_map_does_not() {
         2
     );
 
+    #[derive(Serialize)]
+    struct Chained(#[serde(serialize_with = "after_defaults")] Sort);
+    fn after_defaults<S: serde::Serializer>(sort: &Sort, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_map(HashMap::from([("id", true)]).iter().chain(sort))
+    }
+    let orders = [["age", "name"], ["name", "age"]].map(|it| it.map(|column| (column, true)));
+    assert_eq!(loads!(Chained: orders.map(|it| Chained(it.into()))), 2);
+
     // Each has a random order of its own.
     assert_eq!(loads!(Ids: (0..20).map(|_| Ids((0..8).collect()))), 1);
     let maps = || (0..20).map(|_| HashMap::from_iter((0..8).map(|n| (n, n))));
     assert_eq!(loads!(HashMap<u8, u8>: maps()), 1);
+    #[derive(Serialize)]
+    struct Listed(#[serde(serialize_with = "listed")] HashMap<u8, u8>);
+    fn listed<S: serde::Serializer>(map: &HashMap<u8, u8>, to: S) -> Result<S::Ok, S::Error> {
+        to.collect_seq(map)
+    }
+    assert_eq!(loads!(Listed: maps().map(Listed)), 1);
     assert_eq!(loads!(Flat: maps().map(|rest| Flat { rest })), 1);
     let queries = (0..20).map(|_| (0..8).map(|n| (n, query(n))).collect());
     assert_eq!(loads!(HashMap<u32, Query>: queries), 1);

@@ -200,6 +200,28 @@ async fn an_error_passes_on_the_lag_of_its_own_function() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn error_ttl_holds_for_a_body_that_used_an_old_value_past_its_end() {
+    #[stampede_cached(ttl = "1h", stale_if_error = "1h", key = ())]
+    async fn inner(result: Result<(), ()>) -> Result<(), ()> {
+        result
+    }
+    #[stampede_cached(ttl = "1h", error_ttl = "30s", skip(db))]
+    async fn outer(db: Db) -> Result<(), ()> {
+        inner(Err(())).await.expect("it has an old value");
+        db.read(0);
+        Err(())
+    }
+    let (_caches, db) = (isolate(), db());
+    inner(Ok(())).invalidate().await.unwrap();
+    inner(Ok(())).await.unwrap();
+    sleep(LAG + SECOND).await;
+    for _ in 0..10 {
+        outer(db).await.unwrap_err();
+    }
+    assert_eq!(db.reads(), 1);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_load_that_outlasts_the_lag_answers_its_waiters_and_nobody_else() {
     #[stampede_cached(ttl = "1h", skip(db), tags = [row_tag(id)])]
     async fn slow(db: Db, id: u32) -> u32 {
@@ -286,4 +308,35 @@ async fn just_invalidated_is_true_only_in_a_body_whose_own_key_was_and_only_for_
     assert_eq!(outer(2).await, [false; 3]);
     sleep(LAG).await;
     assert_eq!(outer(1).await, [false; 3]);
+}
+
+#[test]
+fn the_variable_sets_the_lag_with_no_config_too() {
+    let mut child = std::process::Command::new(std::env::current_exe().unwrap());
+    child.args([
+        "lag::lag_of_this_process",
+        "--exact",
+        "--ignored",
+        "--nocapture",
+    ]);
+    for (text, seconds) in [("30s", 30), ("0", 0), ("soon", 5)] {
+        let output = child.env("STAMPEDE_REPLICA_LAG", text).output().unwrap();
+        let output = String::from_utf8(output.stdout).unwrap();
+        assert!(output.contains(&format!("lag: {seconds} s")), "{output}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+#[ignore = "it is the process that the test above starts"]
+async fn lag_of_this_process() {
+    #[stampede_cached(ttl = "1ms")]
+    async fn is_recent() -> bool {
+        just_invalidated()
+    }
+    let (_caches, began) = (isolate(), Instant::now());
+    is_recent().invalidate().await.unwrap();
+    while is_recent().await {
+        sleep(SECOND).await;
+    }
+    println!("lag: {} s", began.elapsed().as_secs());
 }

@@ -154,7 +154,8 @@ impl Engine {
     pub(super) fn weigh(&self, entry: &Entry) -> Weight {
         let (hooks, value) = (&self.spec.hooks, entry.erased());
         let units = hooks.weigher.as_ref().and_then(|weigh| weigh(value));
-        let size = hooks.size.as_ref().and_then(|size| size(value));
+        let estimate = hooks.size.as_ref().filter(|_| hooks.weigher.is_none());
+        let size = estimate.and_then(|size| size(value));
         Weight {
             units: units.unwrap_or(1).max(1),
             bytes: size.unwrap_or(0).saturating_add(entry.meta().heap_size()),

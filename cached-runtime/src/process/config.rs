@@ -8,6 +8,7 @@ use cached_redis::{Credentials, Provider, read_password};
 
 use super::Process;
 use crate::base::Error;
+use crate::base::policy::replica_lag_from_env;
 use crate::env::Env;
 use crate::tier::{Settings, Tier};
 
@@ -71,11 +72,8 @@ impl Config {
         if let Some(path) = &connection.password_file {
             read_password(path).map_err(Error::Config)?;
         }
-        if let Some(text) = variable("STAMPEDE_REPLICA_LAG")? {
-            config.redis.replica_lag = humantime::parse_duration(text.trim()).map_err(|_| {
-                let fix = "give a duration with its unit, such as 2s or 500ms, or 0 to turn it off";
-                Error::Config(format!("STAMPEDE_REPLICA_LAG is {text:?}; {fix}"))
-            })?;
+        if let Some(lag) = replica_lag_from_env().map_err(Error::Config)? {
+            config.redis.replica_lag = lag;
         }
         let disabled = variable("STAMPEDE_DISABLED")?.map(|text| text.trim().to_lowercase());
         config.disabled = match disabled.as_deref() {

@@ -25,7 +25,7 @@ impl Default for Settings {
             max_value_size: 16 << 20,
             max_value_depth: 128,
             gap_window: Duration::from_secs(60),
-            replica_lag: REPLICA_LAG,
+            replica_lag: *REPLICA_LAG,
         }
     }
 }

@@ -191,7 +191,10 @@ async fn a_batch_may_call_itself_for_some_of_its_own_ids_but_not_for_ever() {
     }
     #[stampede_cached(ttl = "1h", batch = ids)]
     async fn endless(ids: Vec<u32>) -> BTreeMap<u32, u32> {
-        endless(ids).await
+        match ids[0] {
+            1 => endless(ids).await,
+            _ => endless(ids).refresh().await,
+        }
     }
     for calls in [vec![vec![4, 1], vec![3, 2]], vec![(0..100).collect()]] {
         let _guard = isolate();
@@ -200,6 +203,8 @@ async fn a_batch_may_call_itself_for_some_of_its_own_ids_but_not_for_ever() {
         }
     }
     let _guard = isolate();
-    let panic = panic_of(endless(vec![1, 2])).await;
-    assert!(panic.contains("awaits its own key"), "{panic}");
+    for ids in [vec![1, 2], vec![3, 4]] {
+        let panic = panic_of(endless(ids)).await;
+        assert!(panic.contains("awaits its own key"), "{panic}");
+    }
 }

@@ -198,3 +198,13 @@ async fn the_users_own_macros_format_self_and_leave_plain_text_alone() {
     let _guard = isolate();
     assert_eq!(Shop.describe().await, ["Shop", "!Shop", "Shop", "/{self}"]);
 }
+
+#[tokio::test]
+async fn a_pattern_in_an_options_closure_may_have_an_arguments_name() {
+    #[stampede_cached(ttl = "1m", transient = |error| matches!(error, Some(id) if *id > 0))]
+    async fn find(id: u32) -> Result<u32, Option<u32>> {
+        Ok(id)
+    }
+    let _guard = isolate();
+    assert_eq!(find(1).await, Ok(1));
+}

@@ -25,8 +25,13 @@ pub(crate) fn needs_witness<T>() -> bool {
 
 const OPTION: &str = "core::option::Option";
 
-/// Whether `C` is a `HashSet`, or an iterator that makes each of its items from one of a set's.
+/// Whether `C` gives the pairs of a `HashMap`, or makes each of its items from one of a `HashSet`'s. A
+/// map's keys or values alone keep their order, which may tie them to each other.
 pub(super) fn has_random_order<C>() -> bool {
+    let outermost = type_name::<C>().split('<').next().unwrap_or_default();
+    if outermost.ends_with("::HashMap") || outermost.ends_with("::hash::map::Iter") {
+        return true;
+    }
     let adapters = ["::Map", "::Cloned", "::Copied", "::Filter", "::FilterMap"];
     let is_adapter = |path: &str| {
         path.starts_with("core::iter::") && adapters.iter().any(|it| path.ends_with(it))
@@ -40,7 +45,11 @@ pub(super) fn has_random_order<C>() -> bool {
 /// Whether a collection of type `C`, or an iterator over it, gives its items in an order of no
 /// meaning: one that is random, or that follows from the items.
 pub(super) fn has_no_order_of_its_own<C>() -> bool {
-    let mut paths = type_name::<C>().trim_start_matches('&').split('<');
+    let name = type_name::<C>().trim_start_matches('&');
+    if name.contains("::Chain<") && name.contains("indexmap::") {
+        return false;
+    }
+    let mut paths = name.split('<');
     let collection = paths.find(|path| !path.starts_with("core::iter::"));
     let marks = ["HashMap", "::hash::map::", "hashbrown::", "::btree::"];
     collection.is_some_and(|path| marks.iter().any(|mark| path.contains(mark)))

@@ -26,6 +26,18 @@ impl From<&str> for CapacityOption {
     }
 }
 
+impl From<String> for CapacityOption {
+    fn from(size: String) -> Self {
+        Self::Size(size)
+    }
+}
+
+impl From<&String> for CapacityOption {
+    fn from(size: &String) -> Self {
+        Self::Size(size.into())
+    }
+}
+
 /// The two bounds of a store. Either may be `usize::MAX`.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Capacity {

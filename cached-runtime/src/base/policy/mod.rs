@@ -4,6 +4,8 @@
 mod capacity;
 mod options;
 
+use std::ffi::OsString;
+use std::sync::LazyLock;
 use std::time::Duration;
 
 pub(crate) use capacity::Capacity;
@@ -104,7 +106,21 @@ pub(crate) fn provisional_ttl(in_a_row: u8) -> Option<Duration> {
 }
 
 /// The default of `replica_lag`.
-pub(crate) const REPLICA_LAG: Duration = Duration::from_secs(5);
+pub(crate) static REPLICA_LAG: LazyLock<Duration> = LazyLock::new(|| {
+    let lag = replica_lag_from_env().inspect_err(|fix| tracing::warn!("{fix}"));
+    lag.ok().flatten().unwrap_or(Duration::from_secs(5))
+});
+
+pub(crate) fn replica_lag_from_env() -> Result<Option<Duration>, String> {
+    let text = std::env::var_os("STAMPEDE_REPLICA_LAG").filter(|text| !text.is_empty());
+    let parse = |text: OsString| {
+        humantime::parse_duration(text.to_string_lossy().trim()).map_err(|_| {
+            let fix = "give a duration with its unit, such as 2s or 500ms, or 0 to turn it off";
+            format!("STAMPEDE_REPLICA_LAG is {text:?}; {fix}")
+        })
+    };
+    text.map(parse).transpose()
+}
 
 pub(crate) const FIRST_BACKOFF: Duration = Duration::from_millis(100);
 pub(crate) const LONGEST_BACKOFF: Duration = Duration::from_secs(10);

@@ -88,7 +88,7 @@ impl BodyKind {
     /// Whether it ties keys together that could be loaded apart, which would break a cycle through it.
     fn is_divisible(self) -> bool {
         const MOST_REPEATS: u8 = 16;
-        self.is_merged || (self.keys > 1 && self.repeats < MOST_REPEATS)
+        self.keys > 1 && self.repeats < MOST_REPEATS
     }
 }
 
@@ -241,19 +241,24 @@ impl RunningBody {
 
     /// Whether `flight` cannot end before the current body does.
     pub(in crate::engine) fn is_awaited_by(flight: &Arc<Flight>) -> bool {
-        current().is_some_and(|body| leads_to(flight, &body, true))
+        current().is_some_and(|body| leads_to(flight, &body, |_| false))
     }
 
     /// Whether waiting for `flight` would close a cycle that exists only because keys are loaded together.
     ///
     /// # Panics
-    /// If the cycle would exist without that too.
-    pub(in crate::engine) fn check_cycle(flight: &Arc<Flight>, function: &str) -> bool {
-        let Some(body) = current().filter(|body| leads_to(flight, body, true)) else {
+    /// If the cycle would exist without that too. A refresh loads all its keys again, so it divides no run.
+    pub(in crate::engine) fn check_cycle(
+        flight: &Arc<Flight>,
+        function: &str,
+        is_refresh: bool,
+    ) -> bool {
+        let Some(body) = current().filter(|body| leads_to(flight, body, |_| false)) else {
             return false;
         };
         assert!(
-            !leads_to(flight, &body, false),
+            !leads_to(flight, &body, |kind| kind.is_merged
+                || (kind.is_divisible() && !is_refresh)),
             "the cached function `{function}` awaits its own key, directly or through other \
              cached calls, so it could never end; change the arguments, or use `.bypass()`"
         );
@@ -293,12 +298,16 @@ impl Drop for Awaiting {
     }
 }
 
-fn leads_to(start: &Arc<Flight>, goal: &Arc<RunningBody>, through_batches: bool) -> bool {
+fn leads_to(
+    start: &Arc<Flight>,
+    goal: &Arc<RunningBody>,
+    ends_at: impl Fn(BodyKind) -> bool,
+) -> bool {
     let mut seen = HashSet::new();
     let mut flights = vec![start.clone()];
     while let Some(flight) = flights.pop() {
         if let Some(body) = flight.body().filter(|_| flight.ending().is_none())
-            && (through_batches || !body.kind.is_divisible())
+            && !ends_at(body.kind)
         {
             if Arc::ptr_eq(&body, goal) {
                 return true;

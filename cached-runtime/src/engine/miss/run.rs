@@ -156,6 +156,8 @@ fn give_values(
         // "Not found" may be what a replica says of a row that has just been added.
         let shared = |error| {
             let mut marks = dependencies.marks();
+            // As for a value, the end that an old value has passed on may be over, and is ignored then.
+            (marks.end).take_if(|end| marks.provisional > 0 && *end <= clock::now());
             marks.end_by(attempts.iter().map(own_end).fold(lag_end, Time::min));
             SharedError::new(error, dependencies.with(Vec::new(), marks, 1), &engine.spec)
         };

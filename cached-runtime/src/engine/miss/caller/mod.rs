@@ -265,7 +265,7 @@ impl Waiter {
                 // A refresh joins no running load, so the check on joining would miss its cycles.
                 let running = engine.store.lock(key).state().flights.of(key).to_vec();
                 for flight in running {
-                    RunningBody::check_cycle(&flight, &engine.spec.name);
+                    RunningBody::check_cycle(&flight, &engine.spec.name, true);
                 }
             }
             let request = Request {
@@ -348,7 +348,7 @@ impl Waiter {
         if blocks_rayon_worker() {
             return !self.engine.has_stalled_rayon() && !RunningBody::is_awaited_by(flight);
         }
-        let is_cycle = RunningBody::check_cycle(flight, &self.engine.spec.name);
+        let is_cycle = RunningBody::check_cycle(flight, &self.engine.spec.name, false);
         if is_cycle {
             self.engine.merging.note_recursion();
         }
