@@ -297,9 +297,11 @@ BEGIN
         ELSIF TG_OP = 'DELETE' THEN
             changed := ARRAY(SELECT unnest(%4$s) FROM old_rows r LIMIT %5$s + 1);
         END IF;
+        %6$s
     EXCEPTION WHEN OTHERS THEN
-        -- A column was renamed or dropped. The write goes on, and counts for the whole table.
-        NULL;
+        -- A column was renamed or dropped, or a value has no form in UTF-8, which the feed reads.
+        -- The write goes on, and counts for the whole table.
+        changed := NULL;
     END;
     IF cardinality(changed) = 0 THEN
         RETURN NULL;
@@ -316,7 +318,8 @@ BEGIN
     END IF;
     RETURN NULL;
 END
-$body$, t.relation, lists[1], lists[2], lists[3], 2000 * greatest(cardinality(columns), 1)));
+$body$, t.relation, lists[1], lists[2], lists[3], 2000 * greatest(cardinality(columns), 1),
+        CASE WHEN getdatabaseencoding() <> 'UTF8' THEN 'PERFORM convert_to(changed::text, ''UTF8'');' END));
     -- It runs as its owner, and the caller may be a person or a role that is soon gone.
     IF pg_has_role(installer, 'USAGE') THEN
         EXECUTE format('ALTER FUNCTION stampede.%I OWNER TO %s', recorder, installer);

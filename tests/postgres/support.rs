@@ -65,6 +65,7 @@ impl Db {
         Self::from_template("template0")
     }
 
+    /// Other options of `CREATE DATABASE` may follow the template's name.
     pub fn from_template(template: &str) -> Self {
         static COUNT: AtomicUsize = AtomicUsize::new(0);
         let (name, port) = (COUNT.fetch_add(1, SeqCst), SHARED.port());

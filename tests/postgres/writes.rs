@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures_util::SinkExt;
 use harness::wait_until;
-use stampede_cached::postgres::{row, table};
+use stampede_cached::postgres::{SCHEMA, row, table};
 use stampede_cached::{depends_on, just_invalidated, stampede_cached};
 
 use crate::support::{App, CLIENTS, Db, PRODUCTS, ROWS, config};
@@ -351,4 +351,19 @@ fn a_followed_write_starts_the_replica_lag_and_the_feeds_start_does_not() {
     assert!(!after("DELETE FROM products WHERE id = 3", 1));
     assert!(after("DELETE FROM products WHERE id = 2", 2));
     assert!(after("TRUNCATE products", 7));
+}
+
+#[test]
+fn a_value_that_has_no_form_in_utf_8_counts_for_its_table_and_holds_nothing_up() {
+    let db = Db::from_template("template0 ENCODING 'WIN1252' LOCALE 'C'");
+    db.sql(SCHEMA);
+    db.sql(PRODUCTS);
+    let app = App::on(&db.url);
+    let tags = ["products/shelf/b\u{e9}rets", "products/shelf/shoes"];
+    let move_to = |shelf: &str| {
+        let update = format!("UPDATE products SET shelf = {shelf} WHERE id = 1");
+        app.lost_to(&tags, || db.sql(&update))
+    };
+    assert_eq!(move_to("'b\u{e9}rets'"), tags[..1]);
+    assert_eq!(move_to(r"E'\x81'"), tags);
 }
