@@ -279,3 +279,31 @@ async fn only_the_first_clash_is_logged() {
     all_rows(db, 30).await;
     assert_eq!((log.count("WARN"), log.count("`key = ..`")), (1, 1));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_slice_keeps_its_order_whatever_it_holds() {
+    #[stampede_cached(ttl = "1h")]
+    async fn first_map(layers: &[HashMap<u32, u32>]) -> usize {
+        layers[0].len()
+    }
+    #[derive(Clone, Serialize)]
+    struct Layers<T>(Box<[T]>);
+    type Sets = Layers<HashSet<u32>>;
+    #[stampede_cached(ttl = "1h")]
+    async fn first_set(layers: Sets) -> usize {
+        layers.0[0].len()
+    }
+    #[stampede_cached(ttl = "1h")]
+    async fn first_pair(layers: Layers<(u32, HashMap<u32, u32>)>) -> u32 {
+        layers.0[0].0
+    }
+    let _guard = isolate();
+    for sizes in [[1, 2], [2, 1]] {
+        let maps = sizes.map(|size| HashMap::from_iter((0..size).zip(0..)));
+        let sets = Layers(sizes.map(|size| HashSet::from_iter(0..size)).into());
+        let pairs = Layers(sizes.map(|size| (size, HashMap::new())).into());
+        assert_eq!(first_map(&maps).await, sizes[0] as usize);
+        assert_eq!(first_set(sets).await, sizes[0] as usize);
+        assert_eq!(first_pair(pairs).await, sizes[0]);
+    }
+}

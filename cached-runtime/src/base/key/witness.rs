@@ -25,10 +25,16 @@ pub(crate) fn needs_witness<T>() -> bool {
 
 const OPTION: &str = "core::option::Option";
 
+/// The paths of `C` and of the types within it, from the outside in. A slice or a tuple has an empty one.
+fn paths<C>() -> impl Iterator<Item = &'static str> {
+    let paths = type_name::<C>().split(['<', '[', '(']);
+    paths.map(|path| path.trim_start_matches('&'))
+}
+
 /// Whether `C` gives the pairs of a `HashMap`, or makes each of its items from one of a `HashSet`'s. A
 /// map's keys or values alone keep their order, which may tie them to each other.
 pub(super) fn has_random_order<C>() -> bool {
-    let outermost = type_name::<C>().split('<').next().unwrap_or_default();
+    let outermost = paths::<C>().next().unwrap_or_default();
     if outermost.ends_with("::HashMap") || outermost.ends_with("::hash::map::Iter") {
         return true;
     }
@@ -36,7 +42,7 @@ pub(super) fn has_random_order<C>() -> bool {
     let is_adapter = |path: &str| {
         path.starts_with("core::iter::") && adapters.iter().any(|it| path.ends_with(it))
     };
-    let collection = type_name::<C>().split('<').find(|path| !is_adapter(path));
+    let collection = paths::<C>().find(|path| !is_adapter(path));
     collection.is_some_and(|path| {
         path.ends_with("::HashSet") || path.starts_with("std::collections::hash::set::")
     })
@@ -45,12 +51,11 @@ pub(super) fn has_random_order<C>() -> bool {
 /// Whether a collection of type `C`, or an iterator over it, gives its items in an order of no
 /// meaning: one that is random, or that follows from the items.
 pub(super) fn has_no_order_of_its_own<C>() -> bool {
-    let name = type_name::<C>().trim_start_matches('&');
+    let name = type_name::<C>();
     if name.contains("::Chain<") && name.contains("indexmap::") {
         return false;
     }
-    let mut paths = name.split('<');
-    let collection = paths.find(|path| !path.starts_with("core::iter::"));
+    let collection = paths::<C>().find(|path| !path.starts_with("core::iter::"));
     let marks = ["HashMap", "::hash::map::", "hashbrown::", "::btree::"];
     collection.is_some_and(|path| marks.iter().any(|mark| path.contains(mark)))
 }
