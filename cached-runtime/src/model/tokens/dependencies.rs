@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::{Acquire, Release};
 use super::history::Moment;
 use super::name::Name;
 use super::registry::{Token, TokenRegistry, epoch};
-use crate::base::clock::Time;
+use crate::base::clock::{SharedTime, Time};
 
 /// The tokens of all that a value was made from, at any depth. The ids of one run of a batch share them.
 #[derive(Clone, Default)]
@@ -22,8 +22,10 @@ struct Part {
     /// How many values the load gave.
     #[cfg_attr(not(feature = "redis"), allow(dead_code))]
     values: usize,
-    /// The epoch in which all tokens were last seen alive.
+    /// The epoch in which the tokens were last looked at, and the earliest death that was found.
+    /// So the ids of a batch do not each walk the list.
     checked: AtomicU64,
+    invalidated_at: SharedTime,
     /// How Redis lists `tokens`. The first commit finds out for all.
     #[cfg(feature = "redis")]
     listing: tokio::sync::OnceCell<Result<String, Refusal>>,
@@ -87,6 +89,7 @@ impl Dependencies {
             marks,
             values,
             checked: AtomicU64::new(0),
+            invalidated_at: SharedTime::new(Time::NEVER),
             #[cfg(feature = "redis")]
             listing: tokio::sync::OnceCell::new(),
         })))
@@ -122,18 +125,8 @@ impl Dependencies {
 
     /// Whether none of them has been invalidated.
     pub(crate) fn are_valid(&self) -> bool {
-        let Some(part) = &self.0 else {
-            return true;
-        };
-        let epoch = epoch();
-        if part.checked.load(Acquire) >= epoch {
-            return true;
-        }
-        let are_valid = part.tokens.iter().all(|token| token.is_alive()) && part.shared.are_valid();
-        if are_valid {
-            part.checked.store(epoch, Release);
-        }
-        are_valid
+        let is_known_dead = |part: &Arc<Part>| part.invalidated_at.get() != Time::NEVER;
+        !self.0.as_ref().is_some_and(is_known_dead) && self.invalidated_at().is_none()
     }
 
     /// Whether one of them had been invalidated by this moment.
@@ -143,8 +136,14 @@ impl Dependencies {
 
     /// The earliest [`Token::invalidated_at`].
     pub(crate) fn invalidated_at(&self) -> Option<Time> {
-        let tokens = self.tokens();
-        tokens.filter_map(|token| token.invalidated_at()).min()
+        let (part, epoch) = (self.0.as_ref()?, epoch());
+        if part.checked.load(Acquire) < epoch {
+            let deaths = part.tokens.iter().filter_map(|it| it.invalidated_at());
+            let deaths = deaths.chain(part.shared.invalidated_at());
+            deaths.for_each(|time| part.invalidated_at.lower_to(time));
+            part.checked.store(epoch, Release);
+        }
+        Some(part.invalidated_at.get()).filter(|time| *time != Time::NEVER)
     }
 }
 

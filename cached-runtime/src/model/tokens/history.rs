@@ -42,6 +42,9 @@ const GENERATION: usize = 896;
 /// Each time that is kept can cost a load once the replica lag is over, so a burst keeps few.
 const SPACING: Duration = Duration::from_millis(1250);
 
+/// Each lease finds the same mark again, and reckons its time a little differently.
+const SAME_MARK: Duration = Duration::from_millis(50);
+
 /// The invalidations of one name.
 #[derive(Clone, Copy, Default)]
 pub(super) struct Record {
@@ -54,6 +57,10 @@ pub(super) struct Record {
 
 impl Record {
     pub(super) fn add_time(&mut self, time: Time) {
+        let is_same = |it: &Time| (*it - time).max(time - *it) < SAME_MARK;
+        if time < self.times[5] && self.times.iter().any(is_same) {
+            return;
+        }
         let [oldest, .., previous, last] = &mut self.times;
         let replaced = match time.max(*last) - *previous < SPACING {
             true => last,
@@ -100,5 +107,21 @@ impl History {
             self.forgotten.add_time(time);
         }
         self.generations[0].entry(hash).or_insert(record)
+    }
+}
+
+#[cfg(all(test, not(shuttle)))]
+mod tests {
+    use super::{Duration, Record};
+    use crate::base::clock;
+
+    #[test]
+    fn a_mark_that_many_leases_find_counts_as_one_write() {
+        let (mark, ms) = (clock::now(), Duration::from_millis);
+        let mut record = Record::default();
+        record.add_time(mark + ms(2000));
+        (0..20).for_each(|delay| record.add_time(mark + ms(delay)));
+        let first = record.first_within(ms(5000), mark + ms(2100));
+        assert_eq!(first, Some(mark));
     }
 }
