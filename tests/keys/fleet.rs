@@ -148,3 +148,29 @@ fn an_earlier_releases_value_is_read_until_the_first_clash() {
         assert_eq!(kept(db, query(1)).await, (1, 0));
     });
 }
+
+#[test]
+fn a_build_whose_key_has_variants_does_not_take_a_value_from_one_without() {
+    #[derive(Clone, Hash, Serialize)]
+    #[serde(untagged)]
+    enum Owner {
+        User(u32),
+        Team(u32),
+    }
+    #[stampede_cached(ttl = "1h", name = "is_team", distributed)]
+    async fn is_team(owner: Owner) -> bool {
+        matches!(owner, Owner::Team(_))
+    }
+    let redis = Redis::start();
+    Simulated::on(&redis).run(async {
+        let before = Cache::builder("is_team").ttl(HOUR).distributed(true);
+        let before: Cache<u32, bool, ()> = before.build().unwrap();
+        let call = before.get_or_load(7, || async { Ok(false) });
+        assert_eq!(call.await, Ok(false));
+    });
+    assert!(redis.query::<bool>(&["EXISTS", "stampede:v1:is_team(7)"]));
+    Simulated::on(&redis).run(async {
+        assert!(is_team(Owner::Team(7)).await);
+        assert!(!is_team(Owner::User(7)).await);
+    });
+}

@@ -1,6 +1,7 @@
 //! `stale_if_invalidated`, when the invalidations come from another process.
 
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::Instant;
 
 use tokio::sync::Semaphore;
 
@@ -60,12 +61,12 @@ fn one_load_runs_at_a_time_and_its_overruled_value_stays_out_of_redis() {
 }
 
 #[test]
-fn a_process_that_keeps_losing_the_lease_reloads_for_itself() {
+fn a_process_that_keeps_losing_the_lease_reloads_for_itself_after_a_third_of_the_time() {
     #[stampede_cached(
         name = "goals",
         ttl = "1h",
         distributed,
-        stale_if_invalidated = "1h",
+        stale_if_invalidated = "9s",
         skip(db)
     )]
     async fn goals(db: Db) -> u32 {
@@ -73,9 +74,10 @@ fn a_process_that_keeps_losing_the_lease_reloads_for_itself() {
     }
     let (redis, db) = (Redis::start(), db());
     let [reader, writer] = [(); 2].map(|()| Simulated::on(&redis));
-    let read = || reader.run(async { goals(db).await });
-    assert_eq!(read(), 0);
+    let read = || reader.run(async { goals(db).detailed().await });
+    assert_eq!(read().0, 0);
     db.edit(0);
+    let began = Instant::now();
     writer.run(async { goals(db).invalidate().await }).unwrap();
     catch_up(&reader, &writer);
     // After each further invalidation, another process is the first to take the lease.
@@ -87,7 +89,39 @@ fn a_process_that_keeps_losing_the_lease_reloads_for_itself() {
             "HSET", hash, "token", &token, "starts", "1", "v0:lease", lease,
         ]);
         redis.run(&["SPUBLISH", hash, ""]);
-        read() == 1
+        let (value, outcome) = read();
+        assert!(matches!(outcome.source, Source::Stale | Source::Memory));
+        value == 1
+    });
+    assert!(began.elapsed() > 2 * SECOND);
+}
+
+#[test]
+fn nobody_waits_when_replica_lag_ends_a_value_that_came_from_redis() {
+    #[stampede_cached(
+        name = "points",
+        ttl = "1h",
+        distributed,
+        stale_if_invalidated = "1m",
+        replica_lag = "20s"
+    )]
+    async fn points() {}
+    let redis = Redis::start();
+    Simulated::on(&redis).run(async {
+        points().invalidate().await.unwrap();
+        points().await;
+    });
+    // Only a runtime of one thread can skip time.
+    let mut reader = tokio::runtime::Builder::new_current_thread();
+    reader.enable_all().build().unwrap().block_on(async {
+        let _caches = isolate();
+        let config = Config::new().redis(redis.url()).timeout(5 * SECOND);
+        config.install().await.unwrap();
+        assert_eq!(points().detailed().await.1.source, Source::Redis);
+        tokio::time::pause();
+        tokio::time::advance(21 * SECOND).await;
+        tokio::time::resume();
+        assert_eq!(points().detailed().await.1.source, Source::Stale);
     });
 }
 

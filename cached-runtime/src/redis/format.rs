@@ -175,6 +175,8 @@ pub(crate) struct Meta<'a> {
     pub(super) stamp: &'a str,
     /// Its early end, if it has one.
     pub(super) end: Option<u64>,
+    /// Its own ttl, which `expires` does not show if that end comes first.
+    pub(super) ttl: Option<u64>,
     /// That of the key that it was loaded for. Earlier releases write none.
     pub(super) witness: Option<&'a str>,
     /// The first two releases wrote none.
@@ -200,12 +202,15 @@ impl<'a> Meta<'a> {
             load_time: Duration::from_micros(words.next()?.parse().ok()?),
             stamp: words.next()?,
             end: None,
+            ttl: None,
             witness: None,
             fields: None,
         };
         for word in words {
             if let Some(time) = word.strip_prefix("end=") {
                 meta.end = time.parse().ok();
+            } else if let Some(ttl) = word.strip_prefix("ttl=") {
+                meta.ttl = ttl.parse().ok();
             } else if let Some(witness) = word.strip_prefix("witness=") {
                 meta.witness = Some(witness);
             } else if let Some(digest) = word.strip_prefix("fields=") {

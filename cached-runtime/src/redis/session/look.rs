@@ -257,9 +257,10 @@ impl Session {
     ) -> Result<Answer, Fault> {
         let first = self.waiting.as_ref().map(|it| (it.start, it.since));
         let (start, since) = first.unwrap_or((held.start, now));
-        // Nobody waits for background work, unless it is to replace an invalidated value in time.
+        // Nobody waits for background work, unless an invalidated value's time is running out.
+        let window = millis(self.spec.policy.stale_if_invalidated);
         let may_starve = want.on_peer_failure != OnPeerFailure::Background
-            || !self.spec.policy.stale_if_invalidated.is_zero();
+            || (window > 0 && now.saturating_sub(since) >= window / 3);
         if !self.lost_loads.may_wait_for(held) && may_starve {
             return Ok(Answer::Unavailable);
         }

@@ -86,7 +86,7 @@ impl Session {
     /// and is trusted until the function has had a clash.
     fn is_ours(&self, meta: &Meta<'_>) -> bool {
         meta.witness == self.witness.as_deref()
-            || (meta.witness.is_none() && !self.counters.clashes.has_had_one())
+            || (meta.fields.is_none() && !self.counters.clashes.has_had_one())
     }
 
     /// The large value that has this `meta`, unless it has gone meanwhile.
@@ -225,7 +225,8 @@ impl Session {
         // The writer may be a build with a longer ttl.
         let is_none = hooks.is_none.is_some_and(|is_none| is_none(entry.erased()));
         let longest = self.spec.policy.draw_ttl(Some(self.ttl), is_none, || 1.0);
-        let expires = meta.expires.min(meta.born.saturating_add(millis(longest)));
+        let ttl = meta.ttl.unwrap_or(meta.expires.saturating_sub(meta.born));
+        let expires = meta.born.saturating_add(ttl.min(millis(longest)));
         let life = Life {
             born: local(meta.born),
             expires: local(expires),

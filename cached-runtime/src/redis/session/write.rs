@@ -93,7 +93,8 @@ impl Session {
             life_in_redis(life.fresh_until() - life.born, self.spec.policy.grace());
         let mut last_words = format!("{} fields={}", self.stamp_text(), hex(fields));
         if life.end != Time::NEVER {
-            last_words += &format!(" end={}", born + millis(life.end - life.born));
+            let (whole, _) = life_in_redis(life.expires - life.born, Duration::ZERO);
+            last_words += &format!(" end={} ttl={whole}", born + millis(life.end - life.born));
             grace = grace.max(millis(TIME_TO_COLLECT).saturating_sub(ttl));
         }
         if let Some(witness) = &self.witness {
