@@ -94,23 +94,25 @@ impl Env {
         audience: Audience<'_>,
     ) -> Result<(), Error> {
         let forget = |notice: &Notice| self.forget(notice, audience);
-        let Some(tier) = self.tier() else {
+        let Some(tier) = self.tier_for(&notices) else {
             notices.iter().for_each(forget);
             return Ok(());
         };
         tier.invalidate(notices, &forget).await
     }
 
-    /// Before `install`, keeps a notice for the fleet that this process may yet join.
-    pub(crate) fn keep_for_install(&self, notice: &Notice) {
+    /// The tier to send these notices to. Before `install`, they are kept for the fleet that this
+    /// process may yet join. That comes first, so either `install` finds them or this finds the tier.
+    pub(crate) fn tier_for(&self, notices: &[Notice]) -> Option<&dyn Tier> {
         if cfg!(feature = "redis") && self.installed.get().is_none() {
-            self.unsent.lock().add(notice);
+            let mut unsent = self.unsent.lock();
+            notices.iter().for_each(|notice| unsent.add(notice));
         }
+        self.tier()
     }
 
     /// Makes caches of this process forget what the notice names, and what was made from that.
     pub(crate) fn forget(&self, notice: &Notice, audience: Audience<'_>) {
-        self.keep_for_install(notice);
         if let Some(listener) = self.listener.upgrade() {
             listener.forget(notice, audience, Duration::ZERO);
         }

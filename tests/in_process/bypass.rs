@@ -169,3 +169,19 @@ async fn a_failure_within_a_bypass_does_not_outlive_its_invalidation() {
     origin.fail(Failure::Forbidden);
     assert_eq!(create(origin).bypass().await, Ok(2));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_refresh_within_a_bypass_only_invalidates() {
+    #[stampede_cached(ttl = "1h", skip(db))]
+    async fn row(db: Connection) -> u32 {
+        db.read().await
+    }
+    #[stampede_cached(ttl = "1h", skip(db))]
+    async fn rebuild(db: Connection) -> u32 {
+        row(db).refresh().await
+    }
+    let _guard = isolate();
+    assert_eq!(row(connection(1)).await, 1);
+    assert_eq!(rebuild(connection(2)).bypass().await, 2);
+    assert_eq!(row(connection(3)).await, 3);
+}

@@ -242,3 +242,17 @@ fn a_new_field_is_noticed_though_another_struct_leaves_out_one_of_that_name() {
     let (price, recalled) = (1, Some("fire".to_owned()));
     assert_reloads_once(order(OLD), order(Terse { price, recalled }));
 }
+
+#[test]
+fn a_lower_ttl_that_the_call_brings_caps_a_peek_too() {
+    #[stampede_cached(name = "each", ttl = ttl, skip(ttl), distributed, handle = value_key)]
+    async fn value(key: u64, ttl: Duration) -> u64 {
+        key
+    }
+    let (redis, process, _) = pair();
+    plant(&redis, "each", 1, b"\x07", Duration::from_secs(70));
+    process.run(async {
+        assert_eq!(value(1, Duration::from_secs(60)).peek().await, None);
+        assert_eq!(value_key(1).peek().await, Some(7));
+    });
+}

@@ -50,6 +50,15 @@ async fn a_dropped_caller_stops_nothing_and_shutdown_waits_for_its_write() {
     assert_eq!(price(db, 1).await, 1);
 }
 
+#[tokio::test(start_paused = true)]
+async fn shutdown_waits_for_a_write_whose_task_has_yet_to_start() {
+    let (_caches, db) = (isolate(), db());
+    price(db, 1).await;
+    tokio::spawn(of_price(1).after(sleep(SECOND).map(move |()| db.edit(1))));
+    shutdown(10 * SECOND).await.unwrap();
+    assert_eq!(price(db, 1).await, 1);
+}
+
 #[test]
 fn the_fleet_hears_of_a_write_whose_client_hung_up_before_the_process_ended() {
     let (redis, db) = (Redis::start(), db());

@@ -110,13 +110,13 @@ impl Invalidation {
     /// Runs `write`, then invalidates, and then gives the write's output.
     ///
     /// From the first poll on, both run in a task of their own, which goes on if the caller is
-    /// dropped and which [`shutdown`](crate::shutdown) waits for. It invalidates whether the write
+    /// dropped. [`shutdown`](crate::shutdown) waits for it from this call on. It invalidates whether the write
     /// succeeds, fails or panics, since a write that reports a failure may have been committed. A
     /// failure to reach Redis is logged, and the invalidation is sent when Redis is back.
     ///
     /// # Panics
     /// If `write` does, or if the runtime that it runs on shuts down first.
-    pub async fn after<W>(mut self, write: W) -> W::Output
+    pub fn after<W>(mut self, write: W) -> impl Future<Output = W::Output>
     where
         W: Future<Output: Send> + Send + 'static,
     {
@@ -136,11 +136,12 @@ impl Invalidation {
             // The caller may have gone.
             let _ = answer.send(output);
         };
-        spawn(task.in_current_span());
-        let output = answered
-            .await
-            .expect("the runtime shut down during a write");
-        output.unwrap_or_else(|panic| resume_unwind(panic))
+        async move {
+            spawn(task.in_current_span());
+            let output = answered.await;
+            let output = output.expect("the runtime shut down during a write");
+            output.unwrap_or_else(|panic| resume_unwind(panic))
+        }
     }
 
     fn env(&mut self) -> &Arc<Env> {
@@ -161,9 +162,10 @@ impl Invalidation {
         for ((name, _), function) in self.functions {
             let whole = function.is_whole.then_some(Notice::Function(name));
             let own = function.keys.into_iter().map(Notice::Key).chain(whole);
-            match (env.tier(), &function.spec) {
-                (None, Some(spec)) => {
-                    own.for_each(|notice| env.forget(&notice, Audience::kin_of(spec)));
+            let own = Vec::from_iter(own);
+            match &function.spec {
+                Some(spec) if env.tier_for(&own).is_none() => {
+                    (own.iter()).for_each(|notice| env.forget(notice, Audience::kin_of(spec)));
                 }
                 _ => notices.extend(own),
             }

@@ -33,7 +33,8 @@ macro_rules! value_methods {
         /// The fresh value, if memory or Redis has one. Never loads.
         pub fn peek(&self) -> impl Future<Output = Option<$value>> + Send + use<$($parameter),*> {
             let (engine, key, tags) = self.target().of_type::<$value>();
-            async move { Some(engine.peek(key, tags).await?.value::<$value>().clone()) }
+            let found = engine.peek(key, tags, self.ttl());
+            async move { Some(found.await?.value::<$value>().clone()) }
         }
 
         /// Stores `value`. A load that is running cannot replace it.

@@ -3,6 +3,7 @@
 //! Redis hears of a change first and this process second. The other way round, a read in between
 //! could bring the old value back from Redis.
 
+use std::slice;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -78,7 +79,7 @@ impl Engine {
             Some(value_type) => Notice::Set(text.clone(), value_type.clone()),
             None => Notice::Key(text.clone()),
         };
-        let Some(tier) = self.env.tier() else {
+        let Some(tier) = self.env.tier_for(slice::from_ref(&notice)) else {
             store(&entry, None);
             self.env.forget(&notice, others);
             return Ok(());
@@ -117,7 +118,12 @@ impl Engine {
         result.inspect_err(|_| store(&entry, entry.meta().redis_id().map(|_| changes)))
     }
 
-    pub(crate) async fn peek(self: Arc<Self>, key: Key, tags: Vec<String>) -> Option<Entry> {
+    pub(crate) async fn peek(
+        self: Arc<Self>,
+        key: Key,
+        tags: Vec<String>,
+        ttl: Option<Duration>,
+    ) -> Option<Entry> {
         if self.is_bypassed(&key) {
             return None;
         }
@@ -126,12 +132,19 @@ impl Engine {
         }
         let tags = self.env.tags.take(tags);
         self.track_key(&key, &tags);
-        let entry = self.for_call().find_fresh(key, tags).await?;
+        // A handle that cannot know the ttl gives zero.
+        let ttl = ttl.filter(|ttl| !ttl.is_zero());
+        let entry = self.for_call().find_fresh(key, tags, ttl).await?;
         self.track_value(entry.meta());
         Some(entry)
     }
 
-    async fn find_fresh(self: &Arc<Self>, key: Key, tags: Tags) -> Option<Entry> {
+    async fn find_fresh(
+        self: &Arc<Self>,
+        key: Key,
+        tags: Tags,
+        ttl: Option<Duration>,
+    ) -> Option<Entry> {
         let key = self.register_variant(&key);
         let (stored, changes) = {
             let mut locked = self.store.lock(&key);
@@ -142,7 +155,8 @@ impl Engine {
             self.store.touch(fresh.meta());
             return Some(fresh);
         }
-        let mut session = self.value_tier()?.session(self.context(&key, &tags));
+        let context = self.context(&key, &tags).with_ttl(ttl);
+        let mut session = self.value_tier()?.session(context);
         let Answer::Value(mut entry) = session.look(Want::new(Claim::Peek)).await else {
             return None;
         };
@@ -193,7 +207,9 @@ impl Engine {
                 same
             })
         };
-        let Some(tier) = self.env.tier() else {
+        // Before `install`, what the fleet holds is unknown, so it goes.
+        let any_value = Notice::Value(self.spec.key_text(&key), None);
+        let Some(tier) = self.env.tier_for(&[any_value]) else {
             return Ok(remove_held());
         };
         let held_id = held.as_ref().and_then(|entry| entry.meta().redis_id());

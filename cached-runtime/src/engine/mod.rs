@@ -214,9 +214,9 @@ impl Engine {
         !policy.stale_if_error.is_zero() && self.limits.is_failing(policy.wait_timeout)
     }
 
-    /// Redis, unless this cache belongs to a bypass.
-    fn fleet(&self) -> Option<&dyn Tier> {
-        self.env.tier().filter(|_| self.bypass.is_none())
+    /// Whether this cache belongs to a bypass that verifies a hit.
+    fn is_in_check(&self) -> bool {
+        self.bypass.as_ref().is_some_and(|bypass| bypass.is_check)
     }
 
     /// The tier that holds this function's values.

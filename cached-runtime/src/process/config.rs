@@ -7,8 +7,8 @@ use std::time::Duration;
 use cached_redis::{Credentials, Provider, read_password};
 
 use super::Process;
-use crate::base::Error;
 use crate::base::policy::replica_lag_from_env;
+use crate::base::{Error, OnDrop};
 use crate::env::Env;
 use crate::tier::{Settings, Tier};
 
@@ -263,7 +263,10 @@ impl Config {
 async fn send_unsent(env: &Env, tier: Option<&dyn Tier>) {
     let notices = env.unsent.lock().take();
     if let Some(tier) = tier {
-        let _ = tier.invalidate(notices, &|_| ()).await;
+        // If `install` is given up, its tier goes, and the next one must send them.
+        let put_back = OnDrop::new(|| notices.iter().for_each(|it| env.unsent.lock().add(it)));
+        let _ = tier.invalidate(notices.clone(), &|_| ()).await;
+        put_back.cancel();
     }
 }
 

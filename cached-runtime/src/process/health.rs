@@ -69,7 +69,7 @@ impl Process {
 /// process. Loads that are running are not waited for.
 ///
 /// # Errors
-/// [`Error::Redis`] if `limit` ran out first. The text says what is left.
+/// With Redis, [`Error::Redis`] if `limit` ran out first. The text says what is left.
 pub async fn shutdown(limit: Duration) -> Result<(), Error> {
     let (env, began) = (&Process::current().env, clock::now());
     if !env.writes.is_closed() {

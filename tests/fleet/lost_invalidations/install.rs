@@ -1,9 +1,10 @@
 //! What a process did before `install`, and a process that has clones.
 
 use std::collections::HashMap;
+use std::sync::{Arc, Barrier};
 
-use harness::{Deployment, Proxy, Redis, wait_until};
-use stampede_cached::{Config, Override, health, invalidate_tag, stampede_cached};
+use harness::{Deployment, Direction, Proxy, Redis, wait_until};
+use stampede_cached::{Config, Invalidation, Override, health, invalidate_tag, stampede_cached};
 
 use super::{Db, Simulated, Table};
 
@@ -22,19 +23,85 @@ fn install(process: &Simulated, url: String) {
 fn an_invalidation_before_install_reaches_the_fleet_at_install() {
     let (redis, db) = (Redis::start(), Table::new());
     let (running, starting) = (Simulated::on(&redis), Simulated::bare());
-    let all =
-        |process: &Simulated| [1, 2, 3, 4, 5].map(|id| process.run(async { price(db, id).await }));
-    assert_eq!(all(&running), [0; 5]);
+    let all = |process: &Simulated| {
+        [1, 2, 3, 4, 5, 6].map(|id| process.run(async { price(db, id).await }))
+    };
+    assert_eq!(all(&running), [0; 6]);
     db.edit();
     starting.run(async {
         price(db, 1).invalidate().await.unwrap();
         invalidate_tag("id:2").await.unwrap();
         price(db, 3).set(1).await.unwrap();
         price(db, 4).refresh().await;
+        price(db, 5).invalidate_if(|it| *it == 0).await.unwrap();
     });
     install(&starting, redis.url());
-    assert_eq!(all(&starting), [1, 1, 1, 1, 0]);
-    wait_until("the other has heard", || all(&running) == [1, 1, 1, 1, 0]);
+    let expected = [1, 1, 1, 1, 1, 0];
+    assert_eq!(all(&starting), expected);
+    wait_until("the other has heard", || all(&running) == expected);
+}
+
+#[test]
+fn an_install_that_is_given_up_leaves_the_invalidations_to_the_next() {
+    let (redis, db) = (Redis::start(), Table::new());
+    let (running, starting) = (Simulated::on(&redis), Simulated::bare());
+    assert_eq!(running.run(async { price(db, 7).await }), 0);
+    db.edit();
+    starting.run(async { price(db, 7).invalidate().await.unwrap() });
+
+    let proxy = Arc::new(Proxy::start(redis.port()));
+    proxy.hold_from(Direction::ToServer, "price(7)");
+    let config = Config::new().redis(redis.url_through(&proxy));
+    let watched = proxy.clone();
+    starting.run(async {
+        let sending = move || wait_until("it is being sent", || watched.held() > 0);
+        tokio::select! {
+            _ = config.timeout(harness::PATIENCE).install() => panic!("it ended"),
+            _ = tokio::task::spawn_blocking(sending) => {}
+        }
+    });
+    proxy.cut();
+
+    install(&starting, redis.url());
+    assert_eq!(starting.run(async { price(db, 7).await }), 1);
+}
+
+#[test]
+fn an_invalidation_that_is_under_way_during_install_reaches_the_fleet() {
+    static GATE: Barrier = Barrier::new(2);
+
+    /// That of key 1 holds up the invalidation that drops it, from one meeting at the gate to the next.
+    struct Value(u32);
+
+    impl Drop for Value {
+        fn drop(&mut self) {
+            if self.0 == 1 {
+                GATE.wait();
+                GATE.wait();
+            }
+        }
+    }
+
+    #[stampede_cached(name = "value", ttl = "1h")]
+    async fn value(id: u32) -> Arc<Value> {
+        Arc::new(Value(id))
+    }
+
+    let redis = Redis::start();
+    let (running, starting) = (Simulated::on(&redis), Simulated::bare());
+    running.run(async { value(2).await });
+    starting.run(async {
+        value(1).await;
+        let invalidation = tokio::spawn(Invalidation::new().keys([1, 2].map(value)).into_future());
+        GATE.wait();
+        let config = Config::new().redis(redis.url()).timeout(harness::PATIENCE);
+        config.install().await.unwrap();
+        GATE.wait();
+        invalidation.await.unwrap().unwrap();
+    });
+    wait_until("the other has heard", || {
+        running.run(async { value(2).peek().await }).is_none()
+    });
 }
 
 #[test]

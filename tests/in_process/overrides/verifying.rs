@@ -337,3 +337,32 @@ async fn a_bypass_within_a_check_stores_nothing() {
     assert_eq!(findings("preview").await, (1, 0));
     assert_eq!(stock(db, 1).await, Ok(0));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_call_that_times_out_within_a_check_finds_nothing_outdated() {
+    #[stampede_cached(
+        ttl = "1h",
+        max_loads = 1,
+        wait_timeout = LATENCY * 3,
+        on_timeout = "error",
+        skip(db)
+    )]
+    async fn item(db: Db, _id: u32) -> Result<u32, stampede_cached::Error> {
+        Ok(db.read().await.unwrap())
+    }
+    #[stampede_cached(name = "first", ttl = "1h", skip(db))]
+    async fn first(db: Db) -> Option<u32> {
+        item(db, 0).await.ok()
+    }
+    let (_guard, db) = (isolate(), Table::new());
+    first(db).await;
+    verify("first", 1.0).await;
+    // Two callers at a time keep the queue from ever being empty.
+    let callers = [1000, 2000].map(|from| async move {
+        for id in from..from + 10 {
+            item(db, id).await.unwrap();
+        }
+    });
+    tokio::join!(join_all(callers), first(db));
+    assert_eq!(findings("first").await, (0, 0));
+}

@@ -187,12 +187,12 @@ where
 
     /// The fresh value, if any. See [`Call::peek`].
     pub fn peek(&self, key: &K) -> impl Future<Output = Option<V>> + Send + use<K, V, E> {
-        let entry = self
-            .0
-            .handle
-            .engine()
-            .clone()
-            .peek(self.key_of(key), self.0.tags_of(key));
+        let entry =
+            self.0
+                .handle
+                .engine()
+                .clone()
+                .peek(self.key_of(key), self.0.tags_of(key), None);
         async move { Some(entry.await?.value::<V>().clone()) }
     }
 

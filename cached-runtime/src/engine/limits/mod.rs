@@ -47,7 +47,8 @@ impl Limits {
     pub(super) fn with_same_permits(&self) -> Self {
         Self {
             lane: self.lane.clone(),
-            ..Self::default()
+            extra_load: OnceLock::new(),
+            last_success: self.last_success.as_ref().map(|_| SharedTime::default()),
         }
     }
 

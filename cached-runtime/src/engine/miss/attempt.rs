@@ -200,8 +200,7 @@ impl Attempt {
 
     /// Whether other processes must hear of the body's outcome before it is published.
     pub(super) fn must_commit(&self) -> bool {
-        self.session.is_some()
-            || self.flight.cause == Cause::Refresh && self.engine.bypass.is_none()
+        self.session.is_some() || self.flight.cause == Cause::Refresh && !self.engine.is_in_check()
     }
 
     /// Gives the body's outcome to Redis, which ends the lease, and then publishes it here.
@@ -228,9 +227,15 @@ impl Attempt {
     /// Makes the other processes drop the copies that a `refresh` has outdated.
     async fn announce(&mut self, commit: Commit) {
         let engine = &self.engine;
-        let notice = Notice::Refreshed(engine.spec.key_text(&self.flight.key));
-        let Some(tier) = engine.fleet() else {
-            return engine.env.keep_for_install(&notice);
+        let key = engine.spec.key_text(&self.flight.key);
+        if engine.bypass.is_some() {
+            // As with `set`, the new value may be rolled back, so the shared one is only removed.
+            let notices = vec![Notice::Key(key)];
+            return drop(engine.env.invalidate(notices, engine.audience()).await);
+        }
+        let notice = Notice::Refreshed(key);
+        let Some(tier) = engine.env.tier_for(std::slice::from_ref(&notice)) else {
+            return;
         };
         // A failure is replayed later, and `refresh` has no way to report it.
         let tell = async {

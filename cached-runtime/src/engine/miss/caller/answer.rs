@@ -178,7 +178,13 @@ impl Waiter {
             }
             (Step::TakeOldValue, Some(old), _) => Served::Value(old, Source::Stale),
             (Step::TakeFallback, ..) => Served::Fallback,
-            (Step::TakeTimeout, _, Some(from)) => Served::Error(from(timeout), source),
+            (Step::TakeTimeout, _, Some(from)) => {
+                // A check queues behind all callers, so what its body makes of this proves nothing.
+                if self.engine.is_in_check() {
+                    self.engine.track_substitute();
+                }
+                Served::Error(from(timeout), source)
+            }
             (Step::ReportFailure, ..) => Served::Failed,
             _ => return Err(step),
         })
