@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::{Engine, Locked, State};
 use crate::base::clock::{self, Time};
 use crate::base::key::Key;
+use crate::model::tokens::EarlyEnd;
 use crate::model::{Entry, Meta, Removal};
 
 impl State {
@@ -119,7 +120,10 @@ impl Engine {
     /// that is already before `deadline` stays, or repeated gaps in the log would keep moving it earlier.
     pub(super) fn end_at_random(&self, meta: &Meta, deadline: Time) {
         if meta.life().end > deadline {
-            meta.end_after_gap(deadline - (deadline - clock::now()).mul_f64(self.env.draw()));
+            meta.end_by(EarlyEnd {
+                at: deadline - (deadline - clock::now()).mul_f64(self.env.draw()),
+                limit: deadline,
+            });
         }
     }
 }

@@ -66,7 +66,7 @@ impl Engine {
     pub(super) fn track_hit(&self, meta: &Meta, hash: u64, since: Moment) {
         let fingerprint = fingerprint(meta, hash);
         record(|recording| {
-            recording.marks.end_by(meta.life().end);
+            recording.marks.end_by(meta.early_end());
             let (key, tags) = (meta.key.to_key(), meta.tags());
             let read = || self.read_of(key, since, tags, meta.dependencies().clone());
             if !recording.has_seen(fingerprint) && recording.add(read(), &self.env.tags) {
@@ -103,7 +103,7 @@ impl Engine {
     /// Follows [`Self::track_key`], for the value that was found.
     pub(super) fn track_value(&self, meta: &Meta) {
         record(|recording| {
-            recording.marks.end_by(meta.life().end);
+            recording.marks.end_by(meta.early_end());
             // They are this call's too, unless they read an argument that is not in the key.
             recording.add_tokens(meta.tags().tokens(), &self.env.tags);
             recording.inherit(meta.dependencies(), &self.env.tags);

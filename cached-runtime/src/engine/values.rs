@@ -135,18 +135,21 @@ impl Engine {
         let provisional = provisional_ttl(marks.provisional);
         // An old value that stood in for a failed load may pass on an end that is already over. Ignore
         // that end: the short provisional ttl limits this value instead.
-        let end = marks.end.filter(|end| provisional.is_none() || *end > born);
+        let end = marks
+            .end
+            .filter(|end| provisional.is_none() || end.at > born);
         let cap = cap.into_iter().chain(provisional).min();
         let life = Life {
             born,
             expires: born + ttl.min(cap.unwrap_or(ttl)),
-            end: end.unwrap_or(Time::NEVER),
+            end: Time::NEVER,
             load_time: load_time.as_secs_f32(),
         };
         let meta = entry.meta_mut();
         self.set_key(meta, key, tags);
         meta.set_dependencies(dependencies);
         meta.set_life(life, policy);
+        end.into_iter().for_each(|end| meta.end_by(end));
         self.weigh(entry)
     }
 

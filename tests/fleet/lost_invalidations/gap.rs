@@ -149,6 +149,33 @@ async fn what_is_made_from_a_copy_after_the_gap_ends_with_it_at_any_depth() {
 }
 
 #[tokio::test]
+async fn what_is_made_from_many_copies_waits_for_the_last_of_them() {
+    #[stampede_cached(ttl = "forever", skip(db))]
+    async fn aisle(db: Db, id: u32) -> u32 {
+        price(db, id).await
+    }
+    #[stampede_cached(ttl = "forever", skip(db, loads))]
+    async fn store(db: Db, loads: Db) -> u32 {
+        loads.read();
+        let mut old = 0;
+        for id in 0..500 {
+            old += u32::from(aisle(db, id).await == 0);
+        }
+        old
+    }
+    let ((_isolation, redis, db), loads) = (paused_process().await, Table::new());
+    count_old(db, 500).await;
+    db.edit();
+    lose_the_log_now(&redis).await;
+    for _ in 0..600 {
+        store(db, loads).await;
+        advance(SECOND / 10).await;
+    }
+    assert_eq!(store(db, loads).await, 0);
+    assert_eq!((db.reads(), loads.reads()), (1000, 2));
+}
+
+#[tokio::test]
 async fn stale_does_not_reach_past_the_end_but_stale_if_error_does() {
     #[stampede_cached(ttl = "1s", stale = "1h", stale_if_error = "10m", skip(db))]
     async fn stock(db: Db, id: u32) -> Result<u32, String> {

@@ -284,7 +284,7 @@ impl Engine {
         let may_keep = !self.rule().off && self.bypass.is_none();
         if !policy.error_ttl.is_zero() && !matches!(failure, Failure::Panic(_)) && may_keep {
             let ends = [
-                failure.dependencies().marks().end,
+                failure.dependencies().marks().end.map(|end| end.at),
                 self.env.tags.gap_after(flight.moment),
             ];
             let until =

@@ -157,8 +157,9 @@ fn give_values(
         let shared = |error| {
             let mut marks = dependencies.marks();
             // As for a value, the end that an old value has passed on may be over, and is ignored then.
-            (marks.end).take_if(|end| marks.provisional > 0 && *end <= clock::now());
-            marks.end_by(attempts.iter().map(own_end).fold(lag_end, Time::min));
+            (marks.end).take_if(|end| marks.provisional > 0 && end.at <= clock::now());
+            let lag_end = attempts.iter().map(own_end).fold(lag_end, Time::min);
+            marks.end_by(lag_end.into());
             SharedError::new(error, dependencies.with(Vec::new(), marks, 1), &engine.spec)
         };
         let mut output = loaded.map_err(|error| Failure::Error(Arc::new(shared(error))))?;
@@ -182,7 +183,7 @@ fn give_values(
                 dependencies: engine.with_own_names(&dependencies, key, *moment),
             };
             let weight = engine.prepare(&mut entry, key, tags, making);
-            entry.meta().end_by(lag_end.min(own_end(attempt)));
+            entry.meta().end_by(lag_end.min(own_end(attempt)).into());
             attempt.outcome = Some(match may_have_respelt && is_absent(&entry) {
                 true => Outcome::LeftOut((!body.kind.is_merged).then_some(entry)),
                 false => Outcome::Value(entry, weight),

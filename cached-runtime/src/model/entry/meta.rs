@@ -1,7 +1,7 @@
 //! What is known of a value.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
-use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU8, AtomicU64};
+use std::sync::atomic::{AtomicI32, AtomicU8, AtomicU64};
 
 use once_cell::race::OnceBox;
 
@@ -10,7 +10,7 @@ use super::usage::Usage;
 use crate::base::clock::{self, COARSE_LAG, SharedTime, Time};
 use crate::base::key::{Key, StoredKey};
 use crate::base::policy::{Life, Policy};
-use crate::model::tokens::{self, Dependencies, Tags};
+use crate::model::tokens::{self, Dependencies, EarlyEnd, Tags};
 
 /// As `tags_checked`, it is later than every epoch.
 const NO_TAGS: i32 = -1;
@@ -38,8 +38,8 @@ struct Rare {
     failures: AtomicU8,
     /// See [`Life::end`].
     end: SharedTime,
-    /// A gap in the log has set `end`.
-    follows_gap: AtomicBool,
+    /// See [`EarlyEnd::limit`].
+    end_limit: SharedTime,
     /// See [`Meta::mark`].
     marked_at: SharedTime,
     /// Kept only under `idle`.
@@ -56,14 +56,14 @@ struct Fixed {
 }
 
 impl Rare {
-    fn new(fixed: Fixed, end: Time, last_read: Time) -> Box<Self> {
+    fn new(fixed: Fixed, end: EarlyEnd, last_read: Time) -> Box<Self> {
         Box::new(Self {
             fixed,
             tags_checked: AtomicU64::new(0),
             paused_until: SharedTime::default(),
             failures: AtomicU8::new(0),
-            end: SharedTime::new(end),
-            follows_gap: AtomicBool::new(false),
+            end: SharedTime::new(end.at),
+            end_limit: SharedTime::new(end.limit),
             marked_at: SharedTime::new(Time::NEVER),
             last_read: SharedTime::new(last_read),
         })
@@ -85,7 +85,7 @@ impl Meta {
     }
 
     fn rare_or_default(&self) -> &Rare {
-        (self.rare).get_or_init(|| Rare::new(Fixed::default(), Time::NEVER, Time::ZERO))
+        (self.rare).get_or_init(|| Rare::new(Fixed::default(), Time::NEVER.into(), Time::ZERO))
     }
 
     #[inline]
@@ -97,7 +97,7 @@ impl Meta {
     fn change_fixed(&mut self, change: impl FnOnce(&mut Fixed)) {
         let mut fixed = self.fixed().cloned().unwrap_or_default();
         change(&mut fixed);
-        self.rare = OnceBox::with_value(Rare::new(fixed, self.life().end, self.last_read()));
+        self.rare = OnceBox::with_value(Rare::new(fixed, self.early_end(), self.last_read()));
     }
 
     /// The bytes that it takes beside its own, without the tokens, which values share.
@@ -131,31 +131,35 @@ impl Meta {
             self.set_last_read(clock::now());
         }
         self.status.set_deadline(policy.hit_deadline(life));
-        self.end_by(life.end);
+        self.end_by(life.end.into());
     }
 
     /// Gives the value an [early end](Life::end), unless it has an earlier one. It comes after
     /// [`Self::set_life`], and others may be reading the entry.
     #[inline]
-    pub(crate) fn end_by(&self, time: Time) {
-        if time != Time::NEVER {
-            self.rare_or_default().end.lower_to(time);
-            self.status.lower_deadline(time - COARSE_LAG);
+    pub(crate) fn end_by(&self, end: EarlyEnd) {
+        if end.at != Time::NEVER {
+            let rare = self.rare_or_default();
+            rare.end_limit.lower_to(end.limit);
+            rare.end.lower_to(end.at);
+            self.status.lower_deadline(end.at - COARSE_LAG);
             // Values that are made from this one inherit the end, so it is no longer plain.
             let _ = (self.tags_checked).compare_exchange(NO_TAGS, 0, Relaxed, Relaxed);
         }
     }
 
-    /// [`Self::end_by`], because of a gap in the log.
-    pub(crate) fn end_after_gap(&self, time: Time) {
-        self.rare_or_default().follows_gap.store(true, Relaxed);
-        self.end_by(time);
+    /// It is at [`Time::NEVER`] if the value has none.
+    pub(crate) fn early_end(&self) -> EarlyEnd {
+        (self.rare.get()).map_or(Time::NEVER.into(), |rare| EarlyEnd {
+            at: rare.end.get(),
+            limit: rare.end_limit.get(),
+        })
     }
 
     /// Whether a gap in the log ends the value before its ttl does.
     pub(crate) fn is_ended_by_gap(&self) -> bool {
-        let is_it = |rare: &Rare| rare.follows_gap.load(Relaxed) && rare.end.get() < self.expires;
-        self.rare.get().is_some_and(is_it)
+        let end = self.early_end();
+        end.at < end.limit.min(self.expires)
     }
 
     pub(crate) fn last_read(&self) -> Time {

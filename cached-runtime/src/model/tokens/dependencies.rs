@@ -38,14 +38,34 @@ pub(crate) struct Marks {
     pub(crate) provisional: u8,
     /// The length of the longest chain of cached calls beneath it.
     pub(crate) depth: u16,
-    /// The first early end of what it was made from.
-    pub(crate) end: Option<Time>,
+    /// The early end that it has from what it was made from.
+    pub(crate) end: Option<EarlyEnd>,
+}
+
+/// When a value ends before its ttl is over.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct EarlyEnd {
+    pub(crate) at: Time,
+    /// The latest that it could have been. Only a gap in the log makes this later than `at`.
+    pub(crate) limit: Time,
+}
+
+impl From<Time> for EarlyEnd {
+    #[inline]
+    fn from(at: Time) -> Self {
+        Self { at, limit: at }
+    }
 }
 
 impl Marks {
-    pub(crate) fn end_by(&mut self, time: Time) {
-        if time < self.end.unwrap_or(Time::NEVER) {
-            self.end = Some(time);
+    /// Takes the last end that no limit forbids. After a gap the parts of a value end one by one, and
+    /// if it ended with the first, it would be loaded again for each.
+    pub(crate) fn end_by(&mut self, end: EarlyEnd) {
+        if end.at != Time::NEVER {
+            let other = self.end.unwrap_or(end);
+            let limit = end.limit.min(other.limit);
+            let at = end.at.max(other.at).min(limit);
+            self.end = Some(EarlyEnd { at, limit });
         }
     }
 }

@@ -14,7 +14,7 @@ use std::sync::Arc;
 use crate::base::clock::Time;
 #[cfg(feature = "redis")]
 pub(crate) use dependencies::Refusal;
-pub(crate) use dependencies::{Dependencies, Marks};
+pub(crate) use dependencies::{Dependencies, EarlyEnd, Marks};
 pub(crate) use history::Moment;
 pub(crate) use name::{Kind, Name};
 pub(crate) use registry::{Token, TokenRegistry, epoch};
