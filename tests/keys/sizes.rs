@@ -65,6 +65,8 @@ async fn text_bytes_collections_and_whatever_serialises_are_counted() {
         2
     );
     assert_eq!(size!(Json<Page>: Json(page())), 1);
+    assert_eq!(size!((Vec<Row>, u64): (rows(), 0)), 1);
+    assert_eq!(size!((Vec<Row>, u64, bool): (rows(), 0, true)), 1);
     assert_eq!(
         size!((StatusCode, Bytes): (StatusCode::OK, text().into())),
         1
@@ -79,6 +81,14 @@ async fn text_bytes_collections_and_whatever_serialises_are_counted() {
         size!(Deep: Ok(Some(vec![page().into(), page().into()].into()))),
         2
     );
+}
+
+#[tokio::test]
+async fn small_json_values_count_for_the_room_that_they_take() {
+    use serde_json::{Value, json};
+    // An object is at least one node of a B-tree, of over 600 bytes, and any value is 32.
+    assert!((7..=9).contains(&size!(Value: vec![json!({"id": 1}); 200].into())));
+    assert!((2..=4).contains(&size!(Value: vec![1; 1000].into())));
 }
 
 #[tokio::test]
@@ -149,6 +159,10 @@ async fn a_cache_counts_text_and_bytes() {
     assert_eq!(size(Some(Arc::new(text().into_bytes()))), 1);
     assert_eq!(size(vec![Bytes::from(text()); 2]), 2);
     assert_eq!(size(Arc::<str>::from(text())), 1);
+    assert_eq!(size(text().into_boxed_str()), 1);
+    assert_eq!(size(text().into_bytes().into_boxed_slice()), 1);
+    assert_eq!(size(std::borrow::Cow::<str>::from(text())), 1);
+    assert_eq!(size(Arc::new(vec![text()])), 1);
 }
 
 #[tokio::test]

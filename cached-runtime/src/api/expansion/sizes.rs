@@ -43,13 +43,19 @@ sizes! {
         |map, inside: V| size_of_val(map) + size::of_entries(map, inside);
     8: <T> T where [T: Deref], |pointer, inside: T::Target| size_of_val(pointer) + inside(pointer);
 
+    // A page of rows, with a count or a cursor.
+    9: <T, B> (Vec<T>, B) where [B: Copy],
+        |page, inside: T| size::of_vec(&page.0, inside) + size_of::<B>();
+    10: <T, B, C> (Vec<T>, B, C) where [B: Copy, C: Copy],
+        |page, inside: T| size::of_vec(&page.0, inside) + size_of::<(B, C)>();
+
     // What a web handler returns: a status, perhaps headers, and a body.
-    9: <A, B> (A, B) where [A: Any], |pair, inside: B| size::of_any(&pair.0) + inside(&pair.1);
-    10: <A, B, C> (A, B, C) where [A: Any, B: Any],
+    11: <A, B> (A, B) where [A: Any], |pair, inside: B| size::of_any(&pair.0) + inside(&pair.1);
+    12: <A, B, C> (A, B, C) where [A: Any, B: Any],
         |all, inside: C| size::of_any(&all.0) + size::of_any(&all.1) + inside(&all.2);
 
-    11: <T> T where [T: Any], |value, _: ()| size::of_any(value);
-    12: <T> T where [T: ?Sized], |value, _: ()| size_of_val(value);
+    13: <T> T where [T: Any], |value, _: ()| size::of_any(value);
+    14: <T> T where [T: ?Sized], |value, _: ()| size_of_val(value);
 }
 
 /// For what lies deeper than the attribute probes.

@@ -3,6 +3,7 @@
 mod serialized;
 
 use std::any::Any;
+use std::borrow::Cow;
 use std::mem::needs_drop;
 use std::sync::Arc;
 
@@ -50,15 +51,17 @@ pub(crate) fn of_entries<'a, K: Any, V: 'a>(
 /// For a type whose traits cannot be seen. It knows text and bytes in their usual containers, and
 /// takes any other type to have nothing on the heap.
 pub(crate) fn of_any<T: Any>(value: &T) -> usize {
-    of_text_or_bytes(value).unwrap_or(size_of::<T>())
+    let known = needs_drop::<T>().then(|| of_text_or_bytes(value));
+    known.flatten().unwrap_or(size_of::<T>())
 }
 
 fn of_text_or_bytes(value: &dyn Any) -> Option<usize> {
-    /// A `T` alone, in a `Vec` or an `Arc`, or one of those in an `Option`.
+    /// A `T` alone, in a `Vec`, an `Arc` or both, or one of those in an `Option`.
     fn held<T: Any>(value: &dyn Any, size: impl Fn(&T) -> usize) -> Option<usize> {
         optional(value, &size)
             .or_else(|| optional(value, |vec| of_vec(vec, &size)))
             .or_else(|| optional(value, |arc| of_arc(arc, &size)))
+            .or_else(|| optional(value, |arc| of_arc(arc, |vec| of_vec(vec, &size))))
     }
     fn optional<T: Any>(value: &dyn Any, size: impl Fn(&T) -> usize) -> Option<usize> {
         let some = || Some(of_option(value.downcast_ref()?, &size));
@@ -69,4 +72,7 @@ fn of_text_or_bytes(value: &dyn Any) -> Option<usize> {
         .or_else(|| held(value, |bytes: &Bytes| size_of::<Bytes>() + bytes.len()))
         .or_else(|| held(value, |text| of_arc(text, str::len)))
         .or_else(|| held(value, |bytes| of_arc(bytes, <[u8]>::len)))
+        .or_else(|| optional(value, |text: &Box<str>| size_of_val(text) + text.len()))
+        .or_else(|| optional(value, |bytes: &Box<[u8]>| size_of_val(bytes) + bytes.len()))
+        .or_else(|| optional(value, |text: &Cow<str>| size_of_val(text) + text.len()))
 }

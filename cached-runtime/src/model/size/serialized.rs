@@ -10,12 +10,15 @@ use serde::ser::{self, Serializer};
 
 /// What a string or a collection takes beside its content.
 const HEADER: usize = size_of::<Vec<u8>>();
+/// A `serde_json::Value` of any kind, and the B-tree node that even its smallest object has.
+const JSON_VALUE: usize = 32;
+const JSON_NODE: usize = 632;
 /// The count ends at either limit, since a value may be a cycle, or reach one `Arc` in many ways.
 const DEEPEST: usize = 64;
 const LARGEST: usize = 1 << 30;
 
 pub(crate) fn of_serialized<T: Serialize + ?Sized>(value: &T) -> usize {
-    let mut count = Count { bytes: 0, depth: 0 };
+    let mut count = Count::default();
     if needs_drop::<T>() {
         // The user did not ask for this, so a `Serialize` that fails or panics only ends the count.
         let _ = catch_unwind(AssertUnwindSafe(|| count.part(value)));
@@ -30,9 +33,16 @@ fn may_lock<T: ?Sized>() -> bool {
     name.len() > "&&usize".len() && (name.contains("Mutex<") || name.contains("RwLock<"))
 }
 
+fn is_json<T: ?Sized>() -> bool {
+    type_name::<T>().ends_with("serde_json::value::Value")
+}
+
+#[derive(Default)]
 struct Count {
     bytes: usize,
     depth: usize,
+    /// What a map takes beside its content, if the part that has just begun is one.
+    map: usize,
 }
 
 type Counted = Result<(), Error>;
@@ -53,11 +63,18 @@ impl Count {
             return self.add(size_of_val(part)).map(drop);
         }
         let before = self.bytes;
+        self.map = if is_json::<T>() {
+            JSON_NODE
+        } else {
+            2 * HEADER
+        };
         self.depth += 1;
         part.serialize(&mut *self)?;
         self.depth -= 1;
         // What it leaves out, such as the room in a `None`, is still in memory.
-        if needs_drop::<T>() {
+        if is_json::<T>() {
+            self.bytes = self.bytes.max(before + JSON_VALUE);
+        } else if needs_drop::<T>() {
             self.bytes = self.bytes.max(before + size_of_val(part));
         }
         Ok(())
@@ -126,12 +143,17 @@ impl Serializer for &mut Count {
 
     containers! {
         SerializeSeq: serialize_seq(Option<usize>) => HEADER;
-        SerializeMap: serialize_map(Option<usize>) => 2 * HEADER;
         SerializeTuple: serialize_tuple(usize) => 0;
         SerializeTupleStruct: serialize_tuple_struct(&str, usize) => 0;
         SerializeStruct: serialize_struct(&str, usize) => 0;
         SerializeTupleVariant: serialize_tuple_variant(&str, u32, &str, usize) => 1;
         SerializeStructVariant: serialize_struct_variant(&str, u32, &str, usize) => 1;
+    }
+
+    type SerializeMap = Self;
+
+    fn serialize_map(self, entries: Option<usize>) -> Result<Self, Error> {
+        self.add(if entries == Some(0) { HEADER } else { self.map })
     }
 
     /// So that an address or a UUID counts as its bytes, and is not formatted.
