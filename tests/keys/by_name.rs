@@ -85,3 +85,13 @@ async fn a_secret_part_is_an_error_that_points_to_the_handle() {
     let message = message(invalidate_key("user", ("hunter2",)).await);
     assert!(message.contains("`handle`") && !message.contains("hunter2"));
 }
+
+#[tokio::test]
+async fn a_tuple_is_not_taken_for_the_option_within_it() {
+    let _guard = isolate();
+    let cache = Cache::<(u64, Option<u32>), (), ()>::builder("pages").ttl(HOUR);
+    let (cache, key) = (cache.build().unwrap(), (7, Some(1)));
+    cache.set(key, ()).await.unwrap();
+    invalidate_key("pages", (key,)).await.unwrap();
+    assert_eq!(cache.peek(&key).await, None);
+}

@@ -21,7 +21,7 @@ impl Part {
         }
         let text = given.text();
         let text = text.strip_prefix("(~").unwrap_or(&text[1..]);
-        let path = self.type_name.split('<').next()?;
+        let path = self.type_name.split(['<', '(', '[']).next()?;
         let (fits, refusal) = match path.rsplit([':', '&']).next()? {
             "str" | "String" => (text.starts_with('\''), "is a string"),
             "Option" => (text.starts_with(['N', 'S']), "is an `Option`"),
