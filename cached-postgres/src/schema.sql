@@ -254,6 +254,15 @@ BEGIN
         RAISE '% cannot be watched: it is not a permanent table of yours', t.relation
         USING HINT = 'For a view, watch the tables that it reads.';
     END IF;
+    -- A name is taken as it stands if there is such a column, and else as SQL would read it.
+    columns := ARRAY(
+        SELECT coalesce((
+            SELECT attname::text FROM pg_attribute
+            WHERE attrelid = target AND (name IN (attname::text, format('"%s"', attname)) OR lower(name) = attname::text)
+            ORDER BY attname::text = name DESC LIMIT 1
+        ), name)
+        FROM unnest(columns) WITH ORDINALITY given(name, place) ORDER BY place
+    );
     FOR step IN SELECT name, why FROM unnest(columns) name, stampede.refusal(target, name) why WHERE why IS NOT NULL LOOP
         RAISE 'the column "%" of % %', step.name, t.relation, step.why
         USING HINT = 'Leave it out: a `row` on a column that is not watched is invalidated at any change to its table.';

@@ -271,3 +271,13 @@ fn with_no_feed_the_writers_prune() {
         db.sql(old) == "0"
     });
 }
+
+#[test]
+fn a_column_may_be_named_as_sql_names_it() {
+    let db = Db::with(
+        r#"CREATE TABLE items (id int, "Item Id" int, "A" int, a int);
+        SELECT stampede.watch('items', 'ID', '"Item Id"', 'A')"#,
+    );
+    let columns = db.sql("SELECT array_to_string(columns, '/') FROM stampede.watched");
+    assert_eq!(columns, "id/Item Id/A");
+}
