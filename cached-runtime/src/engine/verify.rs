@@ -34,6 +34,8 @@ const LONGEST_LOAD: Duration = Duration::from_secs(60);
 const MOST_SUSPECTS: usize = 32;
 
 type Body = (Loader, Item);
+/// What a check has loaded. `None` is an error that is not transient, as for a row that has gone.
+type Reloaded = Option<Entry>;
 
 pub(super) struct Verifier {
     /// The right to load, which one check has at a time.
@@ -43,7 +45,8 @@ pub(super) struct Verifier {
 
 #[derive(Default)]
 struct State {
-    /// Each with the way to give its check another body, until that has been done.
+    /// The values that are being checked, each with the way to give its check another body, until that
+    /// has been done. It is asked for at once, since a burst of hits may be over before the first run is.
     suspects: Vec<(Entry, Option<oneshot::Sender<Body>>)>,
     /// The last two runs for one key differed.
     body_varies: bool,
@@ -130,10 +133,34 @@ impl Engine {
             Some(None) => {}
             None => {
                 if let Ok(turn) = self.verifier.turn.clone().try_acquire_owned() {
-                    spawn(self.clone().compare(key, cached, body(), turn));
+                    self.start_check(key, cached, body(), turn);
                 }
             }
         }
+    }
+
+    fn start_check(
+        self: &Arc<Self>,
+        key: Key,
+        cached: Entry,
+        body: Body,
+        turn: OwnedSemaphorePermit,
+    ) {
+        let (sender, next_hit) = oneshot::channel();
+        let suspect = (cached.clone(), Some(sender));
+        self.verifier.state.write().suspects.push(suspect);
+        let check = self
+            .clone()
+            .compare(key, cached.clone(), body, next_hit, turn);
+        let engine = self.clone();
+        let acquit = OnDrop::new(move || {
+            let suspects = &mut engine.verifier.state.write().suspects;
+            suspects.retain(|(it, _)| !it.is(&cached));
+        });
+        spawn(async move {
+            check.await;
+            drop(acquit);
+        });
     }
 
     async fn compare(
@@ -141,9 +168,10 @@ impl Engine {
         key: Key,
         cached: Entry,
         body: Body,
+        next_hit: oneshot::Receiver<Body>,
         turn: OwnedSemaphorePermit,
     ) {
-        if !self.are_same(&cached, &cached) {
+        if !self.are_same(Some(&cached), Some(&cached)) {
             self.report_obstacle(
                 "its values cannot be compared; give their type `PartialEq` or `Debug`, or for a `Cache` call `distributed`",
             );
@@ -153,17 +181,13 @@ impl Engine {
         let Some(fresh) = self.load_to_compare(body).await else {
             return;
         };
-        if self.are_same(&cached, &fresh) {
+        if self.are_same(Some(&cached), fresh.as_ref()) {
             let mut state = self.verifier.state.write();
             state.body_varies = false;
             state.verified += 1;
             return;
         }
-        let (sender, next_hit) = oneshot::channel();
         let state = &self.verifier.state;
-        state.write().suspects.push((cached.clone(), Some(sender)));
-        let _no_longer_suspect =
-            OnDrop::new(|| state.write().suspects.retain(|(it, _)| !it.is(&cached)));
         drop(turn);
         let (body_varies, ()) = join(self.body_varies(&fresh, next_hit), sleep(2 * WAIT)).await;
 
@@ -187,7 +211,7 @@ impl Engine {
     /// Whether a second run differs from the first. If no hit brings one, the last that did decides.
     async fn body_varies(
         self: &Arc<Self>,
-        first: &Entry,
+        first: &Reloaded,
         next_hit: oneshot::Receiver<Body>,
     ) -> bool {
         let Verifier { turn, state } = &self.verifier;
@@ -195,7 +219,7 @@ impl Engine {
         if let Some(Ok(body)) = unless(sleep(WAIT), next_hit).await {
             let _turn = turn.acquire().await;
             if let Some(second) = self.load_to_compare(body).await {
-                let differs = !self.are_same(first, &second);
+                let differs = !self.are_same(first.as_ref(), second.as_ref());
                 state.write().body_varies = *varies.insert(differs);
             }
         }
@@ -204,7 +228,7 @@ impl Engine {
     }
 
     /// Rests after a failure, with the turn still held.
-    async fn load_to_compare(self: &Arc<Self>, (loader, item): Body) -> Option<Entry> {
+    async fn load_to_compare(self: &Arc<Self>, (loader, item): Body) -> Option<Reloaded> {
         let limit = self.spec.policy.load_timeout.unwrap_or(LONGEST_LOAD);
         let loaded = unless(sleep(limit), self.run_uncached(loader, item))
             .await
@@ -215,13 +239,13 @@ impl Engine {
         loaded
     }
 
-    /// Runs a body once within a bypass, behind all callers and under their permits. `None` if it
-    /// fails, has used a fallback, or gives what would not be stored, such as `Some(Err(_))`.
-    async fn run_uncached(self: &Arc<Self>, mut body: Loader, item: Item) -> Option<Entry> {
+    /// Runs a body once within a bypass, behind all callers and under their permits. `None` if the
+    /// origin fails, or the body has used a fallback or gives what is not stored, such as `Some(Err(_))`.
+    async fn run_uncached(self: &Arc<Self>, mut body: Loader, item: Item) -> Option<Reloaded> {
         let (mut permit, granted) = (self.limits.permit(), Arc::<Signal>::default());
         poll_fn(|cx| {
             while !granted.poll(cx).is_empty() {}
-            match (permit.as_mut()).is_none_or(|it| it.acquire(Priority::Reload, Some(&granted))) {
+            match (permit.as_mut()).is_none_or(|it| it.acquire(Priority::Check, Some(&granted))) {
                 true => Poll::Ready(()),
                 false => Poll::Pending,
             }
@@ -235,15 +259,27 @@ impl Engine {
         let (bypass, items) = (Bypass::for_check(), [item]);
         let mut poll =
             |cx: &mut Context<'_>| bypass.poll(|| body.poll_body(0, &mut items.iter(), cx));
-        let mut loaded = poll_fn(|cx| running.poll(cx, &mut poll)).await.ok()?.ok()?;
-        let is_provisional = running.recording.lock().marks.provisional > 0;
-        let value = loaded.values.pop().filter(|_| !is_provisional)?;
-        let ttl = Failure::catch(|| (self.spec.hooks.ttl_for.as_ref())?(value.erased()));
-        (ttl.ok()? != Some(Duration::ZERO)).then_some(value)
+        let loaded = poll_fn(|cx| running.poll(cx, &mut poll)).await.ok()?;
+        if running.recording.lock().marks.provisional > 0 {
+            return None;
+        }
+        let hooks = &self.spec.hooks;
+        let judge = || match loaded {
+            Ok(mut output) => {
+                let value = output.values.pop()?;
+                let ttl = hooks.ttl_for.as_ref().and_then(|cap| cap(value.erased()));
+                (ttl != Some(Duration::ZERO)).then_some(Some(value))
+            }
+            Err(error) => (!hooks.transient.as_ref()?(&*error)).then_some(None),
+        };
+        Failure::catch(judge).ok()?
     }
 
-    fn are_same(&self, a: &Entry, b: &Entry) -> bool {
-        self.spec.hooks.same(a.erased(), b.erased()) == Some(true)
+    fn are_same(&self, a: Option<&Entry>, b: Option<&Entry>) -> bool {
+        match (a, b) {
+            (Some(a), Some(b)) => self.spec.hooks.same(a.erased(), b.erased()) == Some(true),
+            _ => a.is_none() && b.is_none(),
+        }
     }
 
     async fn invalidate_outdated(&self, key: &Key) {

@@ -366,3 +366,59 @@ async fn a_call_that_times_out_within_a_check_finds_nothing_outdated() {
     tokio::join!(join_all(callers), first(db));
     assert_eq!(findings("first").await, (0, 0));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_burst_of_hits_is_enough_to_find_that_a_body_varies() {
+    #[stampede_cached(name = "count", ttl = "1h", skip(db))]
+    async fn count(db: Db) -> u32 {
+        db.read().await.unwrap();
+        db.reads()
+    }
+    let (_guard, db) = (isolate(), Table::new());
+    count(db).await;
+    verify("count", 1.0).await;
+    for _ in 0..100 {
+        assert_eq!(count(db).await, 1);
+    }
+    assert_eq!(findings("count").await, (0, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_check_waits_for_the_callers_of_other_functions_of_its_origin() {
+    static SHARED: Origin = Origin::new("shared", 1);
+    #[stampede_cached(name = "checked", ttl = "1h", origin = SHARED, skip(db))]
+    async fn checked(db: Db) -> Result<u32, String> {
+        db.read().await
+    }
+    #[stampede_cached(ttl = "1h", origin = SHARED, skip(db))]
+    async fn other(db: Db, _id: u32) -> Result<u32, String> {
+        db.read().await
+    }
+    let (_guard, db, others) = (isolate(), Table::new(), Table::new());
+    checked(db).await.unwrap();
+    verify("checked", 1.0).await;
+    let began = tokio::time::Instant::now();
+    let callers = join_all((0..5).map(|id| other(others, id)));
+    let _ = tokio::join!(biased; callers, checked(db));
+    assert_eq!(began.elapsed(), 5 * LATENCY);
+    assert_eq!(findings("checked").await, (1, 0));
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_error_that_is_not_transient_shows_that_a_row_has_gone() {
+    #[stampede_cached(name = "row", ttl = "1h", transient = |error| error != "gone", skip(db))]
+    async fn row(db: Db) -> Result<(), String> {
+        (db.read().await? == 0).then_some(()).ok_or("gone".into())
+    }
+    let (_guard, db) = (isolate(), Table::new());
+    row(db).await.unwrap();
+    verify("row", 1.0).await;
+    db.is_down.store(true, SeqCst);
+    row(db).await.unwrap();
+    assert_eq!(findings("row").await, (0, 0));
+    db.is_down.store(false, SeqCst);
+    db.edit();
+    assert_eq!([row(db).await, row(db).await], [Ok(()), Ok(())]);
+    assert_eq!(findings("row").await, (1, 1));
+    assert_eq!(row(db).await, Err("gone".into()));
+}

@@ -64,7 +64,7 @@ impl State {
     fn has_room(&self, lane: usize, priority: Priority) -> bool {
         self.all.has_room()
             && self.lanes[lane].0.has_room()
-            && (priority != Priority::Reload || self.health.admits_reload())
+            && (priority < Priority::Reload || self.health.admits_reload())
     }
 
     fn grant(&mut self, lane: usize, (priority, number): Ticket) {
@@ -73,7 +73,7 @@ impl State {
             usage.in_use += 1;
             usage.last_grant = self.serial;
         }
-        if priority == Priority::Reload {
+        if priority >= Priority::Reload {
             self.health.reload_began(number);
         }
     }
@@ -88,7 +88,8 @@ impl State {
     }
 
     /// The lane that holds the fewest permits goes first, so a flood in one starves no other.
-    /// Background work yields to other lanes' callers, unless its lane has no permit at all.
+    /// Background work yields to other lanes' callers, unless its lane has no permit at all. A check
+    /// always yields.
     fn next(&self) -> Option<(usize, Ticket)> {
         let heads = self
             .waiting
@@ -97,7 +98,8 @@ impl State {
         let ready = heads.filter(|&(lane, (priority, _))| self.has_room(lane, priority));
         ready.min_by_key(|&(lane, (priority, _))| {
             let usage = &self.lanes[lane].0;
-            let yields = priority >= Priority::Warm && usage.in_use > 0;
+            let yields =
+                priority == Priority::Check || priority >= Priority::Warm && usage.in_use > 0;
             (
                 priority != Priority::Resume,
                 yields,

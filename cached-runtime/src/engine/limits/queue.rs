@@ -17,6 +17,8 @@ pub(crate) enum Priority {
     Warm,
     /// A background refresh, which a failing origin holds back.
     Reload,
+    /// A load that verifies a hit. It is held back as a reload is.
+    Check,
 }
 
 impl Priority {

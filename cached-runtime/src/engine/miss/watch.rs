@@ -148,7 +148,7 @@ pub(super) fn priority<'a>(
         || engine.is_failing() && flights.all(|flight| engine.usable_old(flight.old()).is_some());
     match demand {
         // Within a bypass, only a check takes permits.
-        _ if engine.bypass.is_some() => Priority::Reload,
+        _ if engine.bypass.is_some() => Priority::Check,
         _ if cause == Some(Cause::Refresh) => Priority::Crowd,
         Demand::Caller | Demand::Crowd if is_reload() => Priority::Reload,
         Demand::Crowd => Priority::Crowd,
