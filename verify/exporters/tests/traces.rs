@@ -1,5 +1,6 @@
 //! What one request's trace shows of the cache, through OpenTelemetry's SDK. Needs `redis-server`.
 
+use std::collections::HashMap;
 use std::time::Duration;
 
 use harness::{Deployment, PATIENCE, Redis};
@@ -39,6 +40,12 @@ async fn stock(user: &str) -> Result<(), String> {
 #[stampede_cached(name = "news", ttl = "1ms", stale = "1h")]
 async fn news() {
     NEWS_GATE.acquire().await.unwrap().forget();
+}
+
+#[stampede_cached(name = "rows", ttl = "1ms", stale = "1h", batch = ids, merge = 10, max_loads = 1)]
+async fn rows(ids: &[u32]) -> HashMap<u32, ()> {
+    sleep(SLOW).await;
+    ids.iter().map(|id| (*id, ())).collect()
 }
 
 struct Trace(Vec<SpanData>);
@@ -185,4 +192,22 @@ request
     let refresh = trace.find("cache.load cause=Stale function=news");
     assert!(request.end_time + SLOW <= refresh.end_time);
     assert!(!format!("{:?}", trace.0).contains("private"));
+
+    // The third call is merged into the second's run. Later it finds its id stale.
+    let merged = async {
+        rows(&[3]).await;
+        sleep(SLOW).await;
+        rows(&[3]).await;
+    };
+    tokio::join!(biased; rows(&[1]), rows(&[2]), merged.instrument(info_span!("merged")));
+    until(|| spans().iter().any(|span| span.name == "merged")).await;
+    let expected = "
+merged
+  cache.call function=rows result=value source=Loaded
+    cache.wait on=permit
+    cache.wait on=load
+  cache.load cause=Stale function=rows";
+    let trace = Trace(spans());
+    let outline = trace.outline(trace.find("merged"), "");
+    assert!(outline == expected, "{outline}");
 }

@@ -85,6 +85,7 @@ impl EngineRef {
                         repeats: options.repeats,
                         warming: options.warming.clone(),
                         group: options.group.clone(),
+                        merged_waits: Vec::new(),
                     });
                     start(
                         attempts.by_ref().take(most).collect(),

@@ -8,7 +8,10 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
+use tracing::Span;
+
 use super::attempt::Attempt;
+use super::spans::Parent;
 use crate::base::Signal;
 use crate::base::key::Key;
 use crate::base::sync::Mutex;
@@ -29,6 +32,7 @@ type Parcels = BTreeMap<u64, Parcel>;
 struct Parcel {
     attempts: VecDeque<Attempt>,
     owner: Arc<Signal>,
+    parent: Parent,
 }
 
 impl MergeQueue {
@@ -55,6 +59,7 @@ impl Receipt {
         group: &Key,
         attempts: Vec<Attempt>,
         owner: &Arc<Signal>,
+        parent: &Parent,
     ) -> Self {
         let mut guard = engine.merging.groups.lock();
         let (groups, arrivals) = &mut **guard.get_or_insert_default();
@@ -62,6 +67,7 @@ impl Receipt {
         let parcel = Parcel {
             attempts: attempts.into_iter().collect(),
             owner: owner.clone(),
+            parent: parent.clone(),
         };
         groups
             .entry(group.clone())
@@ -89,9 +95,15 @@ impl Receipt {
         self.with_group(|parcels| parcels.contains_key(&self.number)) != Some(true)
     }
 
-    /// Takes the parcel back and fills it up to `most` ids. Says whether any came from others.
-    pub(super) fn gather(self, most: usize, newest_first: bool) -> (Vec<Attempt>, bool) {
-        let (mut run, mut emptied) = (Vec::new(), Vec::new());
+    /// Takes the parcel back and fills it up to `most` ids. Says whether any came from others. `waits`
+    /// gets a span for each call whose last id it takes.
+    pub(super) fn gather(
+        self,
+        most: usize,
+        newest_first: bool,
+        waits: &mut Vec<Span>,
+    ) -> (Vec<Attempt>, bool) {
+        let (mut run, mut numbers, mut emptied) = (Vec::new(), Vec::new(), Vec::new());
         let own = self.with_group(|parcels| {
             run.extend(
                 parcels
@@ -123,15 +135,16 @@ impl Receipt {
                     run.extend(parcel.attempts.pop_front());
                 }
                 if parcel.attempts.is_empty() {
-                    emptied.push((*number, parcel.owner.clone()));
+                    numbers.push(*number);
                 }
             }
-            emptied
-                .iter()
-                .for_each(|(number, _)| drop(parcels.remove(number)));
+            emptied.extend(numbers.iter().filter_map(|number| parcels.remove(number)));
             own
         });
-        emptied.iter().for_each(|(_, owner)| owner.raise(0));
+        for parcel in emptied {
+            waits.push(parcel.parent.wait("load"));
+            parcel.owner.raise(0);
+        }
         let is_merged = run.len() > own.unwrap_or(0);
         (run, is_merged)
     }

@@ -1,10 +1,11 @@
 //! The spans of a driver's steps.
 
 use tracing::level_filters::LevelFilter;
-use tracing::{Id, Span, dispatcher};
+use tracing::{Id, Span, dispatcher, info_span};
 
 /// The span in which a driver was started. The driver does not enter it, because OpenTelemetry ends
 /// a span when it was last left: a call would seem to last as long as the refresh that it started.
+#[derive(Clone)]
 pub(super) struct Parent(Span);
 
 impl Parent {
@@ -28,5 +29,9 @@ impl Parent {
             Some(child) => child,
             None => make(None),
         }
+    }
+
+    pub(super) fn wait(&self, on: &str) -> Span {
+        self.child(|parent| info_span!(parent: parent, "cache.wait", on))
     }
 }

@@ -142,7 +142,9 @@ impl Waiter {
             });
         }
         let function = &*engine.spec.name;
-        let span = info_span!("cache.call", function, result = Empty, source = Empty);
+        // A batch has no items here if its hits only start refreshes.
+        let span = (!slots.is_empty())
+            .then(|| info_span!("cache.call", function, result = Empty, source = Empty));
         Self {
             drivers: Vec::new(),
             unasked: slots.len(),
@@ -155,7 +157,7 @@ impl Waiter {
             alarm: since + engine.spec.policy.wait_timeout,
             timer: None,
             joined: None,
-            span: Some(span).filter(|span| !span.is_none()),
+            span: span.filter(|span| !span.is_none()),
             catch_up: engine.catch_up(),
             has_asked: false,
             has_error: false,

@@ -81,7 +81,7 @@ impl Driver {
             }
             attempts
         };
-        let span = self.wait_span("process");
+        let span = self.parent.wait("process");
         self.phase = Phase::WaitingForPeers(wait.instrument(span).boxed());
     }
 

@@ -10,7 +10,7 @@ use std::task::{Context, Poll, ready};
 
 use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
-use tracing::{Span, info_span};
+use tracing::Span;
 
 use super::Warming;
 use super::attempt::Attempt;
@@ -39,6 +39,8 @@ pub(super) struct DriverOptions {
     pub(super) warming: Option<Arc<Warming>>,
     /// Under `merge`, the key of the call's other arguments. Drivers with the same key may be merged.
     pub(super) group: Option<Key>,
+    /// The `cache.wait` spans of the calls that have been merged into its run.
+    pub(super) merged_waits: Vec<Span>,
 }
 
 pub(super) struct Driver {
@@ -180,10 +182,6 @@ impl Driver {
             (taken, self.attempts) = taken.into_iter().partition(|it| it.next == step);
         }
         taken
-    }
-
-    fn wait_span(&self, on: &str) -> Span {
-        (self.parent).child(|parent| info_span!(parent: parent, "cache.wait", on))
     }
 
     fn warming(&self) -> Option<&Arc<Warming>> {

@@ -39,6 +39,7 @@ impl Driver {
                 group,
                 attempts,
                 &watch.signal,
+                &self.parent,
             )),
             None => {
                 self.attempts.extend(attempts);
@@ -55,7 +56,7 @@ impl Driver {
             since: clock::now(),
             pace: pace.map(FutureExt::boxed),
             receipt,
-            _span: self.wait_span("permit"),
+            _span: self.parent.wait("permit"),
         }));
     }
 
@@ -90,7 +91,8 @@ impl Driver {
         if let Some((receipt, most)) = queued.receipt.take().zip(engine.spec.policy.merge) {
             // Leave room for the ids that are waiting for another process, which may join this run.
             let room = most.saturating_sub(self.attempts.len());
-            let (run, is_merged) = receipt.gather(room, engine.limits.is_newest_first());
+            let waits = &mut self.options.get_or_insert_default().merged_waits;
+            let (run, is_merged) = receipt.gather(room, engine.limits.is_newest_first(), waits);
             self.attempts.extend(run);
             self.is_merged |= is_merged;
         }
