@@ -122,7 +122,9 @@ async fn check_spelling(admin: &Admin, function: &str) -> Done {
         ));
         return Ok(());
     }
-    if admin.holds(&target).await? {
+    // A function that is off has no keys.
+    let overrides = admin.overrides().await?;
+    if overrides.iter().any(|it| it.function == function) || admin.holds(&target).await? {
         return Ok(());
     }
     let advice = "Nothing was changed. If the spelling is right, add --force.";

@@ -249,6 +249,33 @@ async fn an_argument_that_fails_to_serialise_runs_uncached() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_calls_within_one_that_runs_uncached_still_use_their_caches() {
+    use std::collections::HashMap;
+    use std::time::{SystemTime, UNIX_EPOCH};
+
+    cached!(settings, ttl = "1m");
+    #[stampede_cached(ttl = "1m", skip(origin))]
+    async fn one(origin: Origin, _when: SystemTime) {
+        settings(origin, 1).await.unwrap();
+    }
+    #[stampede_cached(ttl = "1m", skip(origin), batch = times)]
+    async fn many(origin: Origin, times: &[SystemTime]) -> HashMap<SystemTime, ()> {
+        settings(origin, 1).await.unwrap();
+        times.iter().map(|time| (*time, ())).collect()
+    }
+    let _guard = isolate();
+    let (origin, when) = (Origin::instant(), UNIX_EPOCH - secs(1));
+    for _ in 0..2 {
+        one(origin, when).await;
+        many(origin, &[when]).await;
+    }
+    assert_eq!(origin.loads(), 1);
+    one(origin, when).bypass().await;
+    many(origin, &[when]).bypass().await;
+    assert_eq!(origin.loads(), 3);
+}
+
+#[tokio::test(start_paused = true)]
 async fn two_functions_with_one_name_panic_at_first_use_naming_both() {
     cached!(original, ttl = "1m", name = "taken");
     cached!(impostor, ttl = "1m", name = "taken");

@@ -246,6 +246,8 @@ fn a_mistyped_name_gets_a_suggestion_and_bad_arguments_a_fix() {
     cli.fails(&["override", "price()", "--off"], 1, "That is a key");
     assert_eq!(cli.text(&["override"]), "");
     cli.text(&["override", "prize", "--off", "--force"]);
+    // A function that is off has no keys, and is known by its override.
+    cli.text(&["override", "prize", "--off", "--for", "2h"]);
     cli.fails(
         &["override", "priz", "--clear"],
         1,

@@ -14,8 +14,8 @@ use super::{Engine, bypass};
 use crate::base::Error;
 use crate::base::clock;
 use crate::base::key::Key;
-use crate::model::Entry;
 use crate::model::tokens::{Dependencies, Moment, Tags};
+use crate::model::{Entry, Meta};
 use crate::tier::{Answer, Audience, Claim, Notice, Want};
 
 impl Engine {
@@ -124,7 +124,7 @@ impl Engine {
         tags: Vec<String>,
         ttl: Option<Duration>,
     ) -> Option<Entry> {
-        if self.is_bypassed(&key) {
+        if self.is_uncached(&key) {
             return None;
         }
         if let Some(caught_up) = self.catch_up() {
@@ -189,9 +189,10 @@ impl Engine {
     ) -> Result<bool, Error> {
         self.check(&key)?;
         let stored = self.store.lock(&key).get(&key).cloned();
-        let held = self
-            .usable_old(stored)
-            .filter(|entry| entry.meta().is_valid());
+        // A value that `max_age` hides counts too, since it would be back once that override ends.
+        let is_held =
+            |meta: &Meta| meta.is_valid() && self.spec.policy.is_usable(meta.life(), clock::now());
+        let held = stored.filter(|entry| is_held(entry.meta()));
         if held.as_ref().is_some_and(|entry| !rejects(entry)) {
             return Ok(false);
         }
@@ -214,7 +215,10 @@ impl Engine {
         };
         let held_id = held.as_ref().and_then(|entry| entry.meta().redis_id());
         let (shared, text) = if self.spec.policy.distributed {
-            let mut session = tier.session(self.context(&key, &self.env.tags.take(tags)));
+            let tags = self.env.tags.take(tags);
+            let mut context = self.context(&key, &tags);
+            context.max_age = None;
+            let mut session = tier.session(context);
             let want = Want {
                 stale: self.spec.policy.grace(),
                 ..Want::new(Claim::Peek)

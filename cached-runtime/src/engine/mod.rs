@@ -157,7 +157,7 @@ impl Engine {
 
     /// Whether a call must simply run the body.
     #[inline]
-    pub(crate) fn is_bypassed(&self, key: &Key) -> bool {
+    pub(crate) fn is_uncached(&self, key: &Key) -> bool {
         if !key.is_known() {
             self.warned_of_no_key.call_once(|| {
                 let function = &*self.spec.name;

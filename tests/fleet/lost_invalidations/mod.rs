@@ -3,6 +3,7 @@
 mod eviction;
 mod gap;
 mod install;
+mod overrides;
 mod processes;
 
 use std::sync::atomic::Ordering::SeqCst;

@@ -162,3 +162,16 @@ async fn an_override_that_makes_no_sense_is_refused_with_the_fix() {
         );
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn invalidate_if_removes_a_value_that_max_age_hides() {
+    let (_guard, db) = (isolate(), Table::new());
+    assert_eq!(price(db, 1).await, Ok(0));
+    db.edit();
+    advance(2 * SECOND).await;
+    let rule = Override::new("price").max_age(SECOND);
+    rule.apply(HOUR).await.unwrap();
+    assert!(price(db, 1).invalidate_if(|it| *it == 0).await.unwrap());
+    Override::clear("price").await.unwrap();
+    assert_eq!(price(db, 1).await, Ok(1));
+}

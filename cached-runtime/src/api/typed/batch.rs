@@ -56,9 +56,9 @@ struct Miss<Id, V, B> {
     /// The inline bodies that are running, each with its run and its ids.
     bodies: Vec<(usize, B, Vec<Id>)>,
     bypass: Option<Bypass>,
-    bypass_run: Option<B>,
+    uncached_run: Option<B>,
     /// How many ids the runs before that have had.
-    bypassed: usize,
+    uncached_ids: usize,
     waiter: Option<Waiter>,
 }
 
@@ -71,8 +71,8 @@ impl<Id, V, B> Default for Miss<Id, V, B> {
             extras: Arc::default(),
             bodies: Vec::new(),
             bypass: None,
-            bypass_run: None,
-            bypassed: 0,
+            uncached_run: None,
+            uncached_ids: 0,
             waiter: None,
         }
     }
@@ -178,12 +178,12 @@ where
     V: Clone + Send + Sync + 'static,
     G: Rounds<Id, Body: Future<Output = H::Output>>,
 {
-    fn is_bypassed(&self) -> bool {
+    fn is_uncached(&self) -> bool {
         match &self.miss {
-            Some(miss) => miss.bypass.is_some(),
+            Some(miss) => miss.uncached_run.is_some(),
             None => {
                 let engine = self.handle.engine();
-                self.keyed.keys().iter().any(|key| engine.is_bypassed(key))
+                self.keyed.keys().iter().any(|key| engine.is_uncached(key))
             }
         }
     }
@@ -196,7 +196,7 @@ where
     /// is the result for the first id, if that has been read.
     #[inline(never)]
     fn read_memory(&mut self, mut first: Option<Option<(Option<V>, Hit)>>) -> Option<H::Value> {
-        if self.is_bypassed() {
+        if self.is_uncached() {
             return None;
         }
         let (engine, ids) = (self.handle.engine(), self.keyed.ids());
@@ -245,10 +245,34 @@ where
         served
     }
 
+    /// Runs the body without the cache. Under `bypass`, so do the calls that it makes.
+    fn poll_uncached(&mut self, cx: &mut Context<'_>) -> Poll<H::Output> {
+        let most = self.handle.spec().policy.merge.unwrap_or(usize::MAX);
+        let miss = self.miss.get_or_insert_default();
+        loop {
+            let left = &self.keyed.ids()[miss.uncached_ids..];
+            let ids = &left[..left.len().min(most)];
+            let start = || (self.start)(self.arguments.clone()).round(ids.to_vec());
+            let run = Pin::new(miss.uncached_run.get_or_insert_with(start));
+            let output = match &miss.bypass {
+                Some(bypass) => bypass.poll(|| run.poll(cx)),
+                None => run.poll(cx),
+            };
+            match H::split(ready!(output)) {
+                Ok(map) => miss.found.extend(map),
+                Err(error) => return Poll::Ready(H::join(Err(error))),
+            }
+            if ids.len() == left.len() {
+                return Poll::Ready(H::join(Ok(miss.found.drain(..).collect())));
+            }
+            (miss.uncached_run, miss.uncached_ids) = (None, miss.uncached_ids + ids.len());
+        }
+    }
+
     #[inline(never)]
     fn poll_map(&mut self, mode: &Mode, cx: &mut Context<'_>) -> Poll<H::Output> {
-        if self.is_bypassed() {
-            return self.poll_bypass(cx);
+        if self.is_uncached() {
+            return self.poll_uncached(cx);
         }
         for (item, served) in ready!(self.poll_served(mode, cx)) {
             let value = match served {
@@ -362,7 +386,7 @@ where
             return None;
         }
         let map = match &self.keyed.list {
-            // Memory holds nothing for a key that is bypassed.
+            // Memory holds nothing for a key that is unknown.
             List::One(id, key) => match self.handle.engine().hit(key) {
                 Some((Some(value), Hit { refresh: None, .. })) => {
                     BatchMap::of_one(id.clone(), value)
@@ -391,23 +415,8 @@ where
     }
 
     fn poll_bypass(&mut self, cx: &mut Context<'_>) -> Poll<H::Output> {
-        let most = self.handle.spec().policy.merge.unwrap_or(usize::MAX);
-        let miss = self.miss.get_or_insert_default();
-        loop {
-            let left = &self.keyed.ids()[miss.bypassed..];
-            let ids = &left[..left.len().min(most)];
-            let start = || (self.start)(self.arguments.clone()).round(ids.to_vec());
-            let run = Pin::new(miss.bypass_run.get_or_insert_with(start));
-            let bypass = miss.bypass.get_or_insert_with(Bypass::new);
-            match H::split(ready!(bypass.poll(|| run.poll(cx)))) {
-                Ok(map) => miss.found.extend(map),
-                Err(error) => return Poll::Ready(H::join(Err(error))),
-            }
-            if ids.len() == left.len() {
-                return Poll::Ready(H::join(Ok(miss.found.drain(..).collect())));
-            }
-            (miss.bypass_run, miss.bypassed) = (None, miss.bypassed + ids.len());
-        }
+        self.miss().bypass.get_or_insert_with(Bypass::new);
+        self.poll_uncached(cx)
     }
 
     fn poll_warm(
@@ -416,7 +425,7 @@ where
         report: &mut WarmReport,
         cx: &mut Context<'_>,
     ) -> Poll<()> {
-        if self.is_bypassed() || (self.miss.is_none() && self.handle.engine().rule().off) {
+        if self.is_uncached() || (self.miss.is_none() && self.handle.engine().rule().off) {
             self.keyed
                 .keys()
                 .iter()

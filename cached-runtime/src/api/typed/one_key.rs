@@ -43,6 +43,8 @@ pub(super) struct OneKey<'a> {
 
 #[derive(Default)]
 pub(super) struct Miss {
+    /// The caller runs the body without the cache. Under `bypass`, so do the calls that it makes.
+    is_uncached: bool,
     bypass: Option<Bypass>,
     /// The hit whose refresh this inline caller runs.
     hit: Option<Hit>,
@@ -87,19 +89,25 @@ impl<'a> OneKey<'a> {
         true
     }
 
-    pub(super) fn is_bypassed(&self) -> bool {
+    pub(super) fn is_uncached(&self) -> bool {
         match &*self.miss {
-            Some(miss) => miss.bypass.is_some(),
-            None => self.handle.engine().is_bypassed(&self.key),
+            Some(miss) => miss.is_uncached,
+            None => self.handle.engine().is_uncached(&self.key),
         }
     }
 
     /// Starts the body, if that is still to be done, for the caller to poll without the cache.
-    pub(super) fn bypass(&mut self, parts: &mut dyn Parts) -> &Bypass {
+    pub(super) fn start_uncached(&mut self, parts: &mut dyn Parts) {
         let miss = self.miss.get_or_insert_default();
         let mut lent = Lent::new(self.handle, &self.key, &mut miss.evaluated, parts);
         lent.keeps_fallback = false;
         lent.start_body();
+        miss.is_uncached = true;
+    }
+
+    pub(super) fn bypass(&mut self, parts: &mut dyn Parts) -> &Bypass {
+        self.start_uncached(parts);
+        let miss = self.miss.get_or_insert_default();
         miss.bypass.get_or_insert_with(Bypass::new)
     }
 
@@ -132,7 +140,7 @@ impl<'a> OneKey<'a> {
         cx: &mut Context<'_>,
     ) -> Poll<()> {
         let is_off = self.handle.engine().rule().off;
-        let served = match !self.has_started() && (self.is_bypassed() || is_off) {
+        let served = match !self.has_started() && (self.is_uncached() || is_off) {
             true => None,
             false => Some(std::task::ready!(self.poll_served(mode, parts, cx))),
         };

@@ -188,8 +188,9 @@ where
     #[cold]
     #[inline(never)]
     fn poll_miss(&mut self, mode: &Mode, cx: &mut Context<'_>) -> Poll<(H::Output, Trace)> {
-        if self.call.is_bypassed() {
-            let output = ready!(self.poll_bypass(cx));
+        if self.call.is_uncached() {
+            self.call.start_uncached(&mut self.parts);
+            let output = ready!(poll(&mut self.parts.body, cx));
             return Poll::Ready((output, Trace::ageless(Source::Loaded)));
         }
         let served = ready!(self.call.poll_served(mode, &mut self.parts, cx));

@@ -208,9 +208,10 @@ impl Attempt {
         let mut commit = Commit::Local;
         let outcome = self.outcome.as_mut().expect("the body has ended");
         let has_failed = matches!(outcome, Outcome::Failed(_));
+        let is_off = self.engine.rule().off;
         match (&mut self.session, outcome) {
             (None, _) => {}
-            (Some(session), Outcome::Value(entry, _)) if is_storable(entry) => {
+            (Some(session), Outcome::Value(entry, _)) if is_storable(entry) && !is_off => {
                 commit = session.commit(entry).await;
             }
             (Some(session), Outcome::Failed(failure)) if failure.is_transient() => {
