@@ -175,6 +175,7 @@ impl Router {
                 return start.elapsed().min(limit);
             }
             tokio::select! {
+                biased;
                 () = round_ended => {}
                 _ = &mut timer => return limit,
             }

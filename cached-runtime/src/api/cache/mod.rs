@@ -136,7 +136,7 @@ where
     /// ```
     ///
     /// `load_timeout` cannot interrupt `load`. In async code, call it through `spawn_blocking` if
-    /// async loads share its `max_loads` or `origin`: one that holds the permit may need this thread.
+    /// async loads share its keys, `max_loads` or `origin`: one that it waits for may need this thread.
     ///
     /// # Errors
     /// That of `load`, or of the load that this call has waited for.
