@@ -72,7 +72,7 @@ fn of_text_or_bytes(value: &dyn Any) -> Option<usize> {
         .or_else(|| held(value, |bytes: &Bytes| size_of::<Bytes>() + bytes.len()))
         .or_else(|| held(value, |text| of_arc(text, str::len)))
         .or_else(|| held(value, |bytes| of_arc(bytes, <[u8]>::len)))
-        .or_else(|| optional(value, |text: &Box<str>| size_of_val(text) + text.len()))
-        .or_else(|| optional(value, |bytes: &Box<[u8]>| size_of_val(bytes) + bytes.len()))
-        .or_else(|| optional(value, |text: &Cow<str>| size_of_val(text) + text.len()))
+        .or_else(|| optional::<Box<str>>(value, |text| size_of_val(text) + text.len()))
+        .or_else(|| optional::<Box<[u8]>>(value, |bytes| size_of_val(bytes) + bytes.len()))
+        .or_else(|| optional::<Cow<str>>(value, |text| size_of_val(text) + text.len()))
 }
