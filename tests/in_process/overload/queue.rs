@@ -51,6 +51,34 @@ async fn the_queue_keeps_its_order_until_callers_give_up_and_then_serves_the_new
 }
 
 #[tokio::test(start_paused = true)]
+async fn the_queue_sees_a_recovery_though_its_loads_all_end_together() {
+    /// It ends at the next multiple of 2 s, and after 10 s at the next of 200 ms.
+    #[stampede_cached(ttl = "1h", max_loads = 32, skip(began))]
+    async fn in_step(began: Instant, _id: u32) {
+        let now = began.elapsed().as_millis() as u64;
+        let period = if now < 10_000 { 2000 } else { 200 };
+        sleep(ms(period - now % period)).await;
+    }
+    let (_guard, began, mut callers) = (isolate(), Instant::now(), Vec::new());
+    for id in 0..1600 {
+        let call = timeout(secs(3), in_step(began, id));
+        callers.push(tokio::spawn(
+            call.map(move |it| it.map_err(|_| began.elapsed())),
+        ));
+        sleep(ms(9)).await;
+    }
+    let ends = join_all(callers).await.into_iter();
+    let failures: Vec<_> = ends.filter_map(|it| it.unwrap().err()).collect();
+    assert!(failures.len() > 500, "it was no slowdown");
+    let last = *failures.last().unwrap();
+    assert!(
+        last < ms(11_500),
+        "{} failed, until {last:?}",
+        failures.len()
+    );
+}
+
+#[tokio::test(start_paused = true)]
 async fn no_call_outlasts_both_timeouts_while_no_load_succeeds() {
     cached!(
         spawned,

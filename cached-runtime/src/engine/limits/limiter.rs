@@ -129,6 +129,8 @@ impl Limiter {
         {
             granted.extend(state.dequeue(lane, ticket, false));
             state.grant(lane, ticket);
+            let (usage, queue) = &mut state.lanes[lane];
+            queue.judge_round(usage.in_use);
         }
         drop(state);
         granted.iter().for_each(|signal| signal.raise(0));

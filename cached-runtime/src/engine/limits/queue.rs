@@ -36,14 +36,17 @@ pub(super) struct Queue {
     waiting: BTreeMap<Ticket, (Arc<Signal>, Time)>,
     /// Until then callers count as giving up, and the oldest as about to leave too.
     newest_first_until: Time,
-    /// By how many the callers that were served have lately outnumbered those that came.
-    surplus: u8,
-    /// The origin keeps up again, so every caller can be served, and in order is the quickest way.
-    is_draining: bool,
+    /// The callers that came and that were served in this round, which lasts until each permit has
+    /// changed hands. Loads tend to end together, so a shorter count would see only bursts and lulls.
+    came: usize,
+    served: usize,
+    /// By how many the served have outnumbered those that came, in the last rounds. While there is a
+    /// surplus the origin keeps up, so every caller can be served, and in order is the quickest way.
+    surplus: usize,
 }
 
-/// From this surplus on, a queue is draining. It is counted up to twice this.
-const DRAINING: u8 = 8;
+/// With few permits a round still has this many callers, or chance would decide it.
+const SHORTEST_ROUND: usize = 16;
 
 impl Queue {
     pub(super) fn len(&self) -> usize {
@@ -51,10 +54,7 @@ impl Queue {
     }
 
     pub(super) fn push(&mut self, ticket: Ticket, signal: &Arc<Signal>) {
-        if ticket.0.is_for_callers() {
-            self.is_draining = self.surplus >= DRAINING;
-            self.surplus = self.surplus.saturating_sub(1);
-        }
+        self.came += usize::from(ticket.0.is_for_callers());
         self.waiting.insert(ticket, (signal.clone(), clock::now()));
     }
 
@@ -76,14 +76,28 @@ impl Queue {
     pub(super) fn remove(&mut self, ticket: Ticket, gave_up: bool) -> Option<Arc<Signal>> {
         let (signal, since) = self.waiting.remove(&ticket)?;
         if self.waiting.is_empty() {
-            (self.newest_first_until, self.surplus, self.is_draining) = (Time::ZERO, 0, false);
+            *self = Self::default();
         } else if ticket.0.is_for_callers() {
             match gave_up {
                 true => self.turn(since),
-                false => self.surplus = (self.surplus + 1).min(2 * DRAINING),
+                false => self.served += 1,
             }
         }
         Some(signal)
+    }
+
+    /// Ends the round if it is complete. `permits` is how many the function holds.
+    pub(super) fn judge_round(&mut self, permits: usize) {
+        let round = permits.max(SHORTEST_ROUND);
+        if self.came >= round + self.surplus {
+            // A slow round is known to be one long before it is complete.
+            self.surplus = 0;
+        }
+        if self.served >= round {
+            let surplus = (self.surplus + self.served).saturating_sub(self.came);
+            self.surplus = surplus.min(round);
+            (self.came, self.served) = (0, 0);
+        }
     }
 
     /// Callers that give up turn the order round for as long as they had waited. So one early
@@ -94,7 +108,7 @@ impl Queue {
     }
 
     pub(super) fn is_newest_first(&self) -> bool {
-        !self.is_draining && clock::now() < self.newest_first_until
+        self.surplus == 0 && clock::now() < self.newest_first_until
     }
 
     fn of(&self, priority: Priority) -> impl DoubleEndedIterator<Item = Ticket> {
