@@ -43,8 +43,6 @@ pub(super) struct OneKey<'a> {
 
 #[derive(Default)]
 pub(super) struct Miss {
-    /// The caller runs the body without the cache. Under `bypass`, so do the calls that it makes.
-    is_uncached: bool,
     bypass: Option<Bypass>,
     /// The hit whose refresh this inline caller runs.
     hit: Option<Hit>,
@@ -89,11 +87,10 @@ impl<'a> OneKey<'a> {
         true
     }
 
+    /// Whether the caller runs the body without the cache. Under `bypass`, so do the calls that it makes.
     pub(super) fn is_uncached(&self) -> bool {
-        match &*self.miss {
-            Some(miss) => miss.is_uncached,
-            None => self.handle.engine().is_uncached(&self.key),
-        }
+        self.miss.as_ref().is_some_and(|miss| miss.bypass.is_some())
+            || self.handle.engine().is_uncached(&self.key)
     }
 
     /// Starts the body, if that is still to be done, for the caller to poll without the cache.
@@ -102,7 +99,6 @@ impl<'a> OneKey<'a> {
         let mut lent = Lent::new(self.handle, &self.key, &mut miss.evaluated, parts);
         lent.keeps_fallback = false;
         lent.start_body();
-        miss.is_uncached = true;
     }
 
     pub(super) fn bypass(&mut self, parts: &mut dyn Parts) -> &Bypass {
