@@ -129,7 +129,7 @@ impl Engine {
         } = making;
         let (policy, hooks) = (&self.spec.policy, &self.spec.hooks);
         let is_none = hooks.is_none.is_some_and(|is_none| is_none(entry.erased()));
-        let cap = hooks.ttl_for.as_ref().and_then(|cap| cap(entry.erased()));
+        let cap = hooks.ttl_cap(entry.erased());
         let ttl = policy.draw_ttl(ttl, is_none, || self.env.draw());
         let marks = dependencies.marks();
         let provisional = provisional_ttl(marks.provisional);

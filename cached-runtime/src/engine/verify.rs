@@ -34,8 +34,13 @@ const LONGEST_LOAD: Duration = Duration::from_secs(60);
 const MOST_SUSPECTS: usize = 32;
 
 type Body = (Loader, Item);
-/// What a check has loaded. `None` is an error that is not transient, as for a row that has gone.
-type Reloaded = Option<Entry>;
+
+/// What a check compares.
+enum Found {
+    Value(Entry),
+    /// An error that is not transient, as for a row that has gone.
+    LastingError,
+}
 
 pub(super) struct Verifier {
     /// The right to load, which one check has at a time.
@@ -171,7 +176,8 @@ impl Engine {
         next_hit: oneshot::Receiver<Body>,
         turn: OwnedSemaphorePermit,
     ) {
-        if !self.are_same(Some(&cached), Some(&cached)) {
+        let held = Found::Value(cached.clone());
+        if !self.are_same(&held, &held) {
             self.report_obstacle(
                 "its values cannot be compared; give their type `PartialEq` or `Debug`, or for a `Cache` call `distributed`",
             );
@@ -181,7 +187,7 @@ impl Engine {
         let Some(fresh) = self.load_to_compare(body).await else {
             return;
         };
-        if self.are_same(Some(&cached), fresh.as_ref()) {
+        if self.are_same(&held, &fresh) {
             let mut state = self.verifier.state.write();
             state.body_varies = false;
             state.verified += 1;
@@ -211,7 +217,7 @@ impl Engine {
     /// Whether a second run differs from the first. If no hit brings one, the last that did decides.
     async fn body_varies(
         self: &Arc<Self>,
-        first: &Reloaded,
+        first: &Found,
         next_hit: oneshot::Receiver<Body>,
     ) -> bool {
         let Verifier { turn, state } = &self.verifier;
@@ -219,7 +225,7 @@ impl Engine {
         if let Some(Ok(body)) = unless(sleep(WAIT), next_hit).await {
             let _turn = turn.acquire().await;
             if let Some(second) = self.load_to_compare(body).await {
-                let differs = !self.are_same(first.as_ref(), second.as_ref());
+                let differs = !self.are_same(first, &second);
                 state.write().body_varies = *varies.insert(differs);
             }
         }
@@ -228,7 +234,7 @@ impl Engine {
     }
 
     /// Rests after a failure, with the turn still held.
-    async fn load_to_compare(self: &Arc<Self>, (loader, item): Body) -> Option<Reloaded> {
+    async fn load_to_compare(self: &Arc<Self>, (loader, item): Body) -> Option<Found> {
         let limit = self.spec.policy.load_timeout.unwrap_or(LONGEST_LOAD);
         let loaded = unless(sleep(limit), self.run_uncached(loader, item))
             .await
@@ -241,7 +247,7 @@ impl Engine {
 
     /// Runs a body once within a bypass, behind all callers and under their permits. `None` if the
     /// origin fails, or the body has used a fallback or gives what is not stored, such as `Some(Err(_))`.
-    async fn run_uncached(self: &Arc<Self>, mut body: Loader, item: Item) -> Option<Reloaded> {
+    async fn run_uncached(self: &Arc<Self>, mut body: Loader, item: Item) -> Option<Found> {
         let (mut permit, granted) = (self.limits.permit(), Arc::<Signal>::default());
         poll_fn(|cx| {
             while !granted.poll(cx).is_empty() {}
@@ -267,18 +273,24 @@ impl Engine {
         let judge = || match loaded {
             Ok(mut output) => {
                 let value = output.values.pop()?;
-                let ttl = hooks.ttl_for.as_ref().and_then(|cap| cap(value.erased()));
-                (ttl != Some(Duration::ZERO)).then_some(Some(value))
+                let is_stored = hooks.ttl_cap(value.erased()) != Some(Duration::ZERO);
+                is_stored.then_some(Found::Value(value))
             }
-            Err(error) => (!hooks.transient.as_ref()?(&*error)).then_some(None),
+            Err(error) => {
+                let is_transient = hooks.transient.as_ref().is_none_or(|is| is(&*error));
+                (!is_transient).then_some(Found::LastingError)
+            }
         };
         Failure::catch(judge).ok()?
     }
 
-    fn are_same(&self, a: Option<&Entry>, b: Option<&Entry>) -> bool {
+    fn are_same(&self, a: &Found, b: &Found) -> bool {
         match (a, b) {
-            (Some(a), Some(b)) => self.spec.hooks.same(a.erased(), b.erased()) == Some(true),
-            _ => a.is_none() && b.is_none(),
+            (Found::Value(a), Found::Value(b)) => {
+                self.spec.hooks.same(a.erased(), b.erased()) == Some(true)
+            }
+            (Found::LastingError, Found::LastingError) => true,
+            _ => false,
         }
     }
 

@@ -74,7 +74,7 @@ pub(crate) fn family_of(key: &str) -> &str {
 #[derive(Default)]
 pub(crate) struct Hooks {
     pub(crate) is_none: Option<fn(&dyn Any) -> bool>,
-    pub(crate) ttl_for: Hook<Option<Duration>>,
+    ttl_for: Hook<Option<Duration>>,
     pub(crate) weigher: Hook<Option<usize>>,
     /// The estimated bytes of a value, beyond the size of its type.
     pub(crate) size: Hook<Option<usize>>,
@@ -92,6 +92,12 @@ impl Hooks {
     /// Whether two stored values are the same, or `None` if their type cannot be compared.
     pub(crate) fn same(&self, a: &dyn Any, b: &dyn Any) -> Option<bool> {
         self.traits.same(a, b)
+    }
+
+    /// The longest that `ttl_for` lets a stored value live.
+    #[inline]
+    pub(crate) fn ttl_cap(&self, value: &dyn Any) -> Option<Duration> {
+        self.ttl_for.as_ref()?(value)
     }
 }
 
