@@ -41,8 +41,8 @@ fn is_json<T: ?Sized>() -> bool {
 struct Count {
     bytes: usize,
     depth: usize,
-    /// What a map takes beside its content, if the part that has just begun is one.
-    map: usize,
+    /// The part that has just begun is a JSON value.
+    is_json: bool,
 }
 
 type Counted = Result<(), Error>;
@@ -62,17 +62,13 @@ impl Count {
         if may_lock::<T>() {
             return self.add(size_of_val(part)).map(drop);
         }
-        let before = self.bytes;
-        self.map = if is_json::<T>() {
-            JSON_NODE
-        } else {
-            2 * HEADER
-        };
+        let (before, is_json) = (self.bytes, is_json::<T>());
+        self.is_json = is_json;
         self.depth += 1;
         part.serialize(&mut *self)?;
         self.depth -= 1;
         // What it leaves out, such as the room in a `None`, is still in memory.
-        if is_json::<T>() {
+        if is_json {
             self.bytes = self.bytes.max(before + JSON_VALUE);
         } else if needs_drop::<T>() {
             self.bytes = self.bytes.max(before + size_of_val(part));
@@ -153,7 +149,11 @@ impl Serializer for &mut Count {
     type SerializeMap = Self;
 
     fn serialize_map(self, entries: Option<usize>) -> Result<Self, Error> {
-        self.add(if entries == Some(0) { HEADER } else { self.map })
+        self.add(match entries {
+            Some(0) => HEADER,
+            _ if self.is_json => JSON_NODE,
+            _ => 2 * HEADER,
+        })
     }
 
     /// So that an address or a UUID counts as its bytes, and is not formatted.
